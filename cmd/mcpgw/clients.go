@@ -10,9 +10,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/mcpgw/mcpgw/internal/clientconfig"
 	"github.com/mcpgw/mcpgw/internal/config"
-	"github.com/mcpgw/mcpgw/internal/importer"
+	"github.com/mcpgw/mcpgw/internal/operate/clientconfig"
+	"github.com/mcpgw/mcpgw/internal/operate/importer"
 	"github.com/mcpgw/mcpgw/internal/textfile"
 )
 

@@ -10,9 +10,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/mcpgw/mcpgw/internal/admin"
 	"github.com/mcpgw/mcpgw/internal/config"
-	"github.com/mcpgw/mcpgw/internal/diagnosis"
+	"github.com/mcpgw/mcpgw/internal/operate/admin"
+	"github.com/mcpgw/mcpgw/internal/operate/diagnosis"
 )
 
 func (a *app) doctorCommand() *cobra.Command {

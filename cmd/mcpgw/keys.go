@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/mcpgw/mcpgw/internal/admin"
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/operate/admin"
 )
 
 func (a *app) keysCommand() *cobra.Command {

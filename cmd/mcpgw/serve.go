@@ -16,7 +16,7 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/gateway"
-	"github.com/mcpgw/mcpgw/internal/logging"
+	"github.com/mcpgw/mcpgw/internal/operate/logging"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
 

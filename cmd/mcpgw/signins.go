@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/mcpgw/mcpgw/internal/admin"
+	"github.com/mcpgw/mcpgw/internal/operate/admin"
 )
 
 func (a *app) connectionsCommand() *cobra.Command {

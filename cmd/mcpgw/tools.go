@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/mcpgw/mcpgw/internal/admin"
+	"github.com/mcpgw/mcpgw/internal/operate/admin"
 )
 
 func (a *app) toolsCommand() *cobra.Command {

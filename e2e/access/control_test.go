@@ -11,10 +11,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mcpgw/mcpgw/internal/access/switches"
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/gwtest"
 	"github.com/mcpgw/mcpgw/internal/secret"
-	"github.com/mcpgw/mcpgw/internal/switches"
 )
 
 // listen opens a stream and returns a function that waits for the gateway to end it.

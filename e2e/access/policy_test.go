@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/mcpgw/mcpgw/internal/gwtest"
-	"github.com/mcpgw/mcpgw/internal/rpc"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
 
 // listed returns the names in a tools/list reply, with spaces between them.

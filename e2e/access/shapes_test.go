@@ -10,7 +10,7 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/claims"
 	"github.com/mcpgw/mcpgw/internal/gwtest"
-	"github.com/mcpgw/mcpgw/internal/rpc"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
 
 // recipe returns the config under a heading of the manual, with the test's upstream and keys in place of the real ones.

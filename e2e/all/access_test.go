@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/mcpgw/mcpgw/internal/gwtest"
-	"github.com/mcpgw/mcpgw/internal/rpc"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
 
 func TestServerThatWouldRefuseTheCallerIsNeverOpened(t *testing.T) {

@@ -10,7 +10,7 @@ import (
 	"testing"
 
 	"github.com/mcpgw/mcpgw/internal/gwtest"
-	"github.com/mcpgw/mcpgw/internal/rpc"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
 
 // BenchmarkIdleClient reports what a client that only listens at /mcp adds to the heap and stacks of a gateway

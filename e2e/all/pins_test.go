@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/mcpgw/mcpgw/internal/gwtest"
-	"github.com/mcpgw/mcpgw/internal/rpc"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
 
 func pinned(up *member, mode string) string {

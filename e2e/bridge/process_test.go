@@ -14,7 +14,7 @@ import (
 	"testing"
 
 	"github.com/mcpgw/mcpgw/internal/gwtest"
-	"github.com/mcpgw/mcpgw/internal/rpc"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
 
 func startProcess(t *testing.T, settings string) (g *gwtest.Gateway, ana, bob *client) {

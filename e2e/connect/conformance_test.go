@@ -12,7 +12,7 @@ import (
 	"testing"
 
 	"github.com/mcpgw/mcpgw/internal/gwtest"
-	"github.com/mcpgw/mcpgw/internal/rpc"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
 
 // The suite runs this same test, in another process, as the client of each scenario.

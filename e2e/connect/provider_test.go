@@ -13,7 +13,7 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/gwtest"
 	"github.com/mcpgw/mcpgw/internal/jose"
-	"github.com/mcpgw/mcpgw/internal/rpc"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
 
 // guardedBy returns a server that asks the provider about each token, and whose tools say whose it is.

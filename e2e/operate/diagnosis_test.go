@@ -9,9 +9,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/mcpgw/mcpgw/internal/diagnosis"
 	"github.com/mcpgw/mcpgw/internal/gwtest"
-	"github.com/mcpgw/mcpgw/internal/rpc"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+	"github.com/mcpgw/mcpgw/internal/operate/diagnosis"
 )
 
 // wantFault fails the test unless one check failed, with this cause and this remedy.

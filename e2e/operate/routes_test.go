@@ -10,7 +10,7 @@ import (
 	"github.com/santhosh-tekuri/jsonschema/v6"
 
 	"github.com/mcpgw/mcpgw/internal/gwtest"
-	"github.com/mcpgw/mcpgw/internal/rpc"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
 
 var (

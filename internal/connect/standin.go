@@ -9,9 +9,9 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 	"github.com/mark3labs/mcp-go/mcp"
 
-	"github.com/mcpgw/mcpgw/internal/bridge"
+	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/rpc"
 	"github.com/mcpgw/mcpgw/internal/serverauth"
 )
 

@@ -9,14 +9,14 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/mcpgw/mcpgw/internal/access/limits"
+	"github.com/mcpgw/mcpgw/internal/access/policy"
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/claims"
 	"github.com/mcpgw/mcpgw/internal/config"
-	"github.com/mcpgw/mcpgw/internal/grants"
-	"github.com/mcpgw/mcpgw/internal/limits"
-	"github.com/mcpgw/mcpgw/internal/policy"
+	"github.com/mcpgw/mcpgw/internal/inbound/grants"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/rpc"
 	"github.com/mcpgw/mcpgw/internal/web"
 )
 

@@ -8,13 +8,13 @@ import (
 	"sync"
 	"time"
 
-	"github.com/mcpgw/mcpgw/internal/aggregate"
-	"github.com/mcpgw/mcpgw/internal/authn"
-	"github.com/mcpgw/mcpgw/internal/bridge"
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
-	"github.com/mcpgw/mcpgw/internal/grants"
-	"github.com/mcpgw/mcpgw/internal/handover"
+	"github.com/mcpgw/mcpgw/internal/inbound/authn"
+	"github.com/mcpgw/mcpgw/internal/inbound/grants"
+	"github.com/mcpgw/mcpgw/internal/mcp/aggregate"
+	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
+	"github.com/mcpgw/mcpgw/internal/mcp/handover"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/web"
 )

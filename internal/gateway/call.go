@@ -6,13 +6,13 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/mcpgw/mcpgw/internal/access/limits"
+	"github.com/mcpgw/mcpgw/internal/access/policy"
 	"github.com/mcpgw/mcpgw/internal/caller"
-	"github.com/mcpgw/mcpgw/internal/limits"
-	"github.com/mcpgw/mcpgw/internal/policy"
+	"github.com/mcpgw/mcpgw/internal/mcp/relay"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+	"github.com/mcpgw/mcpgw/internal/operate/tracing"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/relay"
-	"github.com/mcpgw/mcpgw/internal/rpc"
-	"github.com/mcpgw/mcpgw/internal/tracing"
 	"github.com/mcpgw/mcpgw/internal/web"
 )
 

@@ -5,10 +5,10 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/mcpgw/mcpgw/internal/policy"
+	"github.com/mcpgw/mcpgw/internal/access/policy"
+	"github.com/mcpgw/mcpgw/internal/mcp/relay"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/relay"
-	"github.com/mcpgw/mcpgw/internal/rpc"
 	"github.com/mcpgw/mcpgw/internal/secret"
 )
 

@@ -12,14 +12,14 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/mcpgw/mcpgw/internal/bridge"
 	"github.com/mcpgw/mcpgw/internal/config"
-	"github.com/mcpgw/mcpgw/internal/diagnosis"
-	"github.com/mcpgw/mcpgw/internal/grants"
-	"github.com/mcpgw/mcpgw/internal/idp"
+	"github.com/mcpgw/mcpgw/internal/inbound/grants"
+	"github.com/mcpgw/mcpgw/internal/inbound/idp"
+	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
+	"github.com/mcpgw/mcpgw/internal/mcp/relay"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+	"github.com/mcpgw/mcpgw/internal/operate/diagnosis"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/relay"
-	"github.com/mcpgw/mcpgw/internal/rpc"
 	"github.com/mcpgw/mcpgw/internal/serverauth"
 	"github.com/mcpgw/mcpgw/internal/store"
 )

@@ -11,8 +11,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/mcpgw/mcpgw/internal/logging"
-	"github.com/mcpgw/mcpgw/internal/metrics"
+	"github.com/mcpgw/mcpgw/internal/operate/logging"
+	"github.com/mcpgw/mcpgw/internal/operate/metrics"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/web"
 )

@@ -8,11 +8,11 @@ import (
 
 	"github.com/go-json-experiment/json/jsontext"
 
-	"github.com/mcpgw/mcpgw/internal/bridge"
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+	"github.com/mcpgw/mcpgw/internal/mcp/stdio"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/rpc"
-	"github.com/mcpgw/mcpgw/internal/stdio"
 )
 
 // metaPrefix starts the keys of _meta that only the gateway may set. The rest of a key is a header's name in lower case.

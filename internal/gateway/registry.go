@@ -10,8 +10,8 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/inbound/revocation"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/revocation"
 )
 
 // registry holds the calls in flight, so that they can be ended when their right to go on does.

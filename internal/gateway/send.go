@@ -11,13 +11,13 @@ import (
 	"strings"
 	"time"
 
-	"github.com/mcpgw/mcpgw/internal/bridge"
-	"github.com/mcpgw/mcpgw/internal/policy"
+	"github.com/mcpgw/mcpgw/internal/access/policy"
+	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
+	"github.com/mcpgw/mcpgw/internal/mcp/relay"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+	"github.com/mcpgw/mcpgw/internal/operate/tracing"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/relay"
-	"github.com/mcpgw/mcpgw/internal/rpc"
 	"github.com/mcpgw/mcpgw/internal/serverauth"
-	"github.com/mcpgw/mcpgw/internal/tracing"
 )
 
 func (c *call) outgoing() *bridge.Outgoing {

@@ -6,13 +6,13 @@ import (
 	"net/http"
 	"slices"
 
-	"github.com/mcpgw/mcpgw/internal/authn"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/connect"
-	"github.com/mcpgw/mcpgw/internal/edge"
+	"github.com/mcpgw/mcpgw/internal/inbound/authn"
+	"github.com/mcpgw/mcpgw/internal/inbound/edge"
+	"github.com/mcpgw/mcpgw/internal/inbound/signin"
 	"github.com/mcpgw/mcpgw/internal/oauth"
 	"github.com/mcpgw/mcpgw/internal/serverauth"
-	"github.com/mcpgw/mcpgw/internal/signin"
 )
 
 // snapshot is one config, compiled. It is never changed; a reload swaps in another.

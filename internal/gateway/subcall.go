@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"github.com/mcpgw/mcpgw/internal/config"
-	"github.com/mcpgw/mcpgw/internal/handover"
+	"github.com/mcpgw/mcpgw/internal/mcp/handover"
+	"github.com/mcpgw/mcpgw/internal/mcp/relay"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/relay"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
 

@@ -13,7 +13,7 @@ import (
 
 	"github.com/go-json-experiment/json/jsontext"
 
-	"github.com/mcpgw/mcpgw/internal/rpc"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
 
 // Client sends plain HTTP requests to a gateway. Headers are given as name, value, name, value.

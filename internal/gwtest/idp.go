@@ -11,7 +11,7 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/claims"
 	"github.com/mcpgw/mcpgw/internal/jose"
-	"github.com/mcpgw/mcpgw/internal/rpc"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
 
 // IdP is an identity provider that publishes one RSA key at /jwks, and its discovery document.

@@ -10,7 +10,7 @@ import (
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/mcpgw/mcpgw/internal/config"
-	"github.com/mcpgw/mcpgw/internal/rpc"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
 
 // Forwarder copies the caller's headers that one server is to get.

@@ -18,9 +18,9 @@ import (
 	"github.com/mcpgw/mcpgw/internal/claims"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/egress"
+	"github.com/mcpgw/mcpgw/internal/mcp/relay"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 	"github.com/mcpgw/mcpgw/internal/oauthclient"
-	"github.com/mcpgw/mcpgw/internal/relay"
-	"github.com/mcpgw/mcpgw/internal/rpc"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
 

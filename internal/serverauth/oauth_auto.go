@@ -10,9 +10,9 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/inbound/revocation"
 	"github.com/mcpgw/mcpgw/internal/oauthclient"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/revocation"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
 

@@ -6,14 +6,14 @@ import (
 	"time"
 
 	"github.com/mcpgw/mcpgw/internal/audit"
-	"github.com/mcpgw/mcpgw/internal/authn"
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
-	"github.com/mcpgw/mcpgw/internal/grants"
-	"github.com/mcpgw/mcpgw/internal/idp"
+	"github.com/mcpgw/mcpgw/internal/inbound/authn"
+	"github.com/mcpgw/mcpgw/internal/inbound/grants"
+	"github.com/mcpgw/mcpgw/internal/inbound/idp"
+	"github.com/mcpgw/mcpgw/internal/inbound/revocation"
 	"github.com/mcpgw/mcpgw/internal/jose"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/revocation"
 	"github.com/mcpgw/mcpgw/internal/secret"
 	"github.com/mcpgw/mcpgw/internal/web"
 )

@@ -1,0 +1,143 @@
+// Package switches holds the kill switches. They are stored, then broadcast, and checked from memory on every request.
+package switches
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/mcpgw/mcpgw/internal/access/policy"
+	"github.com/mcpgw/mcpgw/internal/caller"
+	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/store"
+)
+
+// The scopes of a switch.
+const (
+	All          = "all"
+	Organisation = "organisation"
+	Workspace    = "workspace"
+	Server       = "server"
+	Tool         = "tool" // its name is a pattern, for every server or, as SERVER/PATTERN, for one
+	User         = "user" // its name is a subject, an email address or a service key's name, at any issuer
+)
+
+// Scopes lists the scopes.
+func Scopes() []string { return []string{All, Organisation, Workspace, Server, Tool, User} }
+
+// Switch stops the MCP traffic in its scope.
+type Switch struct {
+	Scope  string    `json:"scope"`
+	Name   string    `json:"name,omitempty"`
+	Reason string    `json:"reason,omitempty"`
+	By     string    `json:"by,omitempty"`
+	At     time.Time `json:"at,omitzero"`
+}
+
+// ID identifies the switch.
+func (s *Switch) ID() string { return s.Scope + "/" + s.Name }
+
+// Board is the switches that are thrown.
+type Board struct {
+	db       *store.DB
+	table    store.Table[Switch]
+	onChange func()
+
+	loading sync.Mutex // keeps an older reading from replacing a newer one
+	thrown  atomic.Pointer[[]Switch]
+}
+
+// NewBoard reads the switches. It calls onChange whenever a Reload finds others.
+func NewBoard(ctx context.Context, db *store.DB, onChange func()) (*Board, error) {
+	b := &Board{db: db, table: store.NewTable[Switch](db, store.Switches), onChange: onChange}
+	b.thrown.Store(&[]Switch{})
+	return b, b.Reload(ctx)
+}
+
+// Reload reads the switches from the store.
+func (b *Board) Reload(ctx context.Context) error {
+	b.loading.Lock()
+	defer b.loading.Unlock()
+	items, err := b.table.Find(ctx, store.Query{}, nil)
+	if err != nil {
+		return err
+	}
+	thrown := make([]Switch, len(items))
+	for i, item := range items {
+		thrown[i] = *item.Value
+	}
+	if old := b.thrown.Swap(&thrown); !slices.EqualFunc(*old, thrown, func(a, b Switch) bool { return a.ID() == b.ID() }) {
+		b.onChange()
+	}
+	return nil
+}
+
+// List returns the thrown switches in the order of their ids.
+func (b *Board) List() []Switch { return *b.thrown.Load() }
+
+// Throw turns a switch on.
+func (b *Board) Throw(ctx context.Context, s *Switch) error {
+	if err := b.table.Put(ctx, s.ID(), s); err != nil {
+		return err
+	}
+	return b.announce(ctx)
+}
+
+// Lift turns a switch off.
+func (b *Board) Lift(ctx context.Context, s *Switch) error {
+	old, err := b.table.Take(ctx, s.ID())
+	if err != nil {
+		return err
+	}
+	if old == nil {
+		return refusal.Newf(refusal.NotFound, "No such kill switch is on")
+	}
+	return b.announce(ctx)
+}
+
+func (b *Board) announce(ctx context.Context) error {
+	ctx = context.WithoutCancel(ctx)
+	if err := b.Reload(ctx); err != nil {
+		return err
+	}
+	return b.db.Publish(ctx, store.SwitchChanged, "")
+}
+
+// Check refuses a request that a switch covers. tool is empty unless the request calls one.
+func (b *Board) Check(c *caller.Caller, server, tool string) error {
+	thrown := b.List()
+	for i := range thrown {
+		if s := &thrown[i]; s.Scope == All {
+			return refusal.Newf(refusal.KillSwitch, "The gateway is stopped by a kill switch")
+		} else if s.covers(c, server, tool) {
+			return refusal.Newf(refusal.KillSwitch, "The %s %q is stopped by a kill switch", s.Scope, s.Name)
+		}
+	}
+	return nil
+}
+
+func (s *Switch) covers(c *caller.Caller, server, tool string) bool {
+	switch s.Scope {
+	case Organisation:
+		return s.Name == c.Organisation
+	case Workspace:
+		return s.Name == c.Workspace
+	case Server:
+		return s.Name == server
+	case Tool:
+		pattern, name := policy.Fold(s.Name), policy.Fold(tool)
+		onServer := func(separator string) bool {
+			return strings.Contains(pattern, separator) && policy.Match(pattern, server+separator+name)
+		}
+		return tool != "" && (policy.Match(pattern, name) || onServer("/") || onServer("__")) // the last is how /mcp shows the tool
+	}
+	// A key that is sent beside a server's token is not the caller's identity, yet the call is made on its account.
+	if c.Key != nil && s.Name == cmp.Or(c.Key.User, c.Key.Name) {
+		return true
+	}
+	return s.Name == c.Person.Subject || s.Name == c.Name || s.Name != "" && strings.EqualFold(s.Name, c.Claims.String("email"))
+}

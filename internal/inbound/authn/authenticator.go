@@ -1,0 +1,253 @@
+package authn
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/mcpgw/mcpgw/internal/caller"
+	"github.com/mcpgw/mcpgw/internal/claims"
+	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/inbound/accounts"
+	"github.com/mcpgw/mcpgw/internal/inbound/grants"
+	"github.com/mcpgw/mcpgw/internal/inbound/idp"
+	"github.com/mcpgw/mcpgw/internal/inbound/revocation"
+	"github.com/mcpgw/mcpgw/internal/jose"
+	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/secret"
+	"github.com/mcpgw/mcpgw/internal/store"
+)
+
+// Shared is what the authenticators of successive configs have in common.
+type Shared struct {
+	DB       *store.DB
+	Revoked  *revocation.List
+	Throttle *Throttle
+	Stats    *CacheStats
+	// IsIdentityJWT reports whether the gateway signed the token to tell an upstream who is calling.
+	IsIdentityJWT func(*jose.Token) bool
+}
+
+// Authenticator checks credentials under one config.
+type Authenticator struct {
+	Shared
+	Accounts *accounts.Directory
+	Grants   *grants.Issuer
+
+	cfg           *config.Config
+	cache         *cache
+	validators    map[string]*idp.Validator // by fingerprint
+	servers       map[string]*idp.Validator
+	organisations map[string]*idp.Validator
+	tokenHeaders  []string // other than Authorization, in which organisations expect their tokens
+}
+
+// New returns an authenticator with an empty cache. It takes over the fetched keys of previous, which may be nil.
+func New(cfg *config.Config, shared Shared, previous *Authenticator) (*Authenticator, error) {
+	a := &Authenticator{
+		Shared: shared, cfg: cfg, cache: newCache(cfg.Limits.CachedCallers), Accounts: accounts.New(cfg, shared.DB, shared.Revoked),
+		validators: map[string]*idp.Validator{}, servers: map[string]*idp.Validator{}, organisations: map[string]*idp.Validator{},
+	}
+	a.Grants = grants.NewIssuer(cfg, shared.DB, a.Accounts, shared.Revoked)
+	var errs []error
+	validator := func(settings *config.JWTValidation, owner string) *idp.Validator {
+		id := idp.Fingerprint(settings, owner, cfg.TrustedHosts)
+		if a.validators[id] == nil && previous != nil {
+			a.validators[id] = previous.validators[id]
+		}
+		if a.validators[id] == nil {
+			v, err := idp.New(settings, owner, cfg.TrustedHosts, shared.DB)
+			a.validators[id], errs = v, append(errs, err)
+		}
+		return a.validators[id]
+	}
+	for slug, s := range cfg.Servers {
+		if s.JWTValidation != nil {
+			a.servers[slug] = validator(s.JWTValidation, "server "+slug)
+		}
+	}
+	for name, o := range cfg.Organisations {
+		if o.JWTValidation != nil {
+			a.organisations[name] = validator(o.JWTValidation, "organisation "+name)
+			if header := o.JWTValidation.HeaderKey; !isAuthorization(header) {
+				a.tokenHeaders = append(a.tokenHeaders, header)
+			}
+		}
+	}
+	slices.Sort(a.tokenHeaders)
+	return a, errors.Join(errs...)
+}
+
+// Close drops idle connections to identity providers.
+func (a *Authenticator) Close() {
+	for _, v := range a.validators {
+		v.Close()
+	}
+}
+
+// ServerValidator returns the validator of a server's own jwt_validation, or nil.
+func (a *Authenticator) ServerValidator(slug string) *idp.Validator { return a.servers[slug] }
+
+// OrganisationValidator returns the validator of an organisation, or nil.
+func (a *Authenticator) OrganisationValidator(name string) *idp.Validator {
+	return a.organisations[name]
+}
+
+// Attempt is a request to be authenticated.
+type Attempt struct {
+	Header http.Header
+	// Server is the server that is asked for, or nil on other routes.
+	Server *config.Server
+	// Address is the client's. If it is empty, a failure is not counted against anyone.
+	Address string
+}
+
+// Authenticate returns the caller. With a server, the caller has also come in a way that the server accepts.
+func (a *Authenticator) Authenticate(ctx context.Context, at Attempt) (*caller.Caller, error) {
+	c, err := a.identify(ctx, at)
+	if err != nil {
+		return nil, a.Throttle.Failed(ctx, at.Address, err)
+	}
+	if at.Server != nil {
+		if err := a.Accepts(at.Server, c); err != nil {
+			return nil, err
+		}
+	}
+	return c, a.checkTenant(c, at.Header)
+}
+
+func (a *Authenticator) identify(ctx context.Context, at Attempt) (*caller.Caller, error) {
+	s := at.Server
+	if s != nil && s.JWTValidation != nil {
+		if c, err := a.byServerToken(ctx, at); c != nil || err != nil {
+			return c, err
+		}
+	}
+	credential, err := Credential(at.Header)
+	for _, header := range a.tokenHeaders {
+		if credential == "" && err == nil {
+			credential, err = headerCredential(at.Header, header)
+		}
+	}
+	switch {
+	case err != nil:
+		return nil, err
+	case credential != "":
+		return a.cached(ctx, cacheKey{credential: digest(credential)}, at.Address, func() (*caller.Caller, time.Time, error) {
+			return a.resolve(ctx, credential)
+		})
+	case s != nil && s.Accepts(config.AcceptAnonymous):
+		return a.anonymous(s)
+	case s != nil && s.JWTValidation != nil:
+		return nil, missing(s.JWTValidation.HeaderKey)
+	}
+	return nil, missing("Authorization")
+}
+
+// resolve checks a gateway credential. until is how long the result may be cached, or zero for as long as any.
+func (a *Authenticator) resolve(ctx context.Context, credential string) (c *caller.Caller, until time.Time, err error) {
+	parsed, _ := jose.Parse(credential)
+	switch {
+	case a.Accounts.LooksLikeKey(credential):
+		c, err = a.ByKey(ctx, credential)
+	case a.Grants.IsOwn(parsed):
+		c, err = a.Grants.Validate(ctx, credential, parsed)
+	case grants.IsRefreshToken(credential):
+		err = refusal.Newf(refusal.InvalidToken, "A refresh token is not a credential; trade it for an access token")
+	default:
+		return a.byOrganisationToken(ctx, credential, parsed)
+	}
+	if err != nil {
+		return nil, until, err
+	}
+	return c, c.Expires, nil
+}
+
+func unknownKey() error { return refusal.Newf(refusal.UnknownKey, "Invalid API key") }
+
+// ByKey checks an API key.
+func (a *Authenticator) ByKey(ctx context.Context, plain string) (*caller.Caller, error) {
+	checked := time.Now()
+	key, err := a.Accounts.KeyByHash(ctx, secret.Hash(plain))
+	if key == nil || err != nil {
+		return nil, cmp.Or(err, unknownKey())
+	}
+	c, err := a.Accounts.ForKey(ctx, key)
+	if err != nil {
+		return nil, err
+	}
+	if !c.Expires.IsZero() && !checked.Before(c.Expires) {
+		return nil, refusal.Newf(refusal.Expired, "Token is expired")
+	}
+	if err := a.Revoked.Check(ctx, revocation.Key(key.KeySHA256)); err != nil {
+		return nil, err
+	}
+	return c, a.Accounts.Complete(c, checked)
+}
+
+func (a *Authenticator) anonymous(s *config.Server) (*caller.Caller, error) {
+	c := &caller.Caller{
+		Person: caller.Person{Issuer: caller.Anonymous, Subject: "anonymous"}, Name: "anonymous", Way: config.AcceptAnonymous,
+		Workspace: a.cfg.HomeWorkspace(s), Role: config.RoleAgent, Scopes: []string{config.ScopeInvoke}, Claims: claims.Set{},
+	}
+	return c, a.Accounts.Complete(c, time.Now())
+}
+
+// Accepts applies the server's accept list, and what its own jwt_validation and external_auth_config ask of other callers.
+func (a *Authenticator) Accepts(s *config.Server, c *caller.Caller) error {
+	ownToken := c.Way == config.AcceptJWT && c.Resource == s.Slug
+	if s.JWTValidation != nil && !ownToken && (c.Way == config.AcceptJWT || !s.Accepts(c.Way)) {
+		return refusal.New(refusal.NotAccepted, refusal.From(missing(s.JWTValidation.HeaderKey)).Description,
+			errors.New("this server needs a token of its own identity provider, which a gateway credential does not replace"))
+	}
+	if !s.Accepts(c.Way) {
+		return refusal.Newf(refusal.NotAccepted, "This server does not accept %s credentials, only %s", c.Way, strings.Join(s.Accept, ", "))
+	}
+	if c.Way != config.AcceptOAuth {
+		return nil
+	}
+	if s.ExternalAuth != nil && c.Provider != s.Slug {
+		return refusal.Newf(refusal.NotAccepted, "This server needs a sign-in at its own identity provider")
+	}
+	if s.JWTValidation != nil {
+		return idp.CheckSignedIn(s, c.Claims)
+	}
+	return nil
+}
+
+func (a *Authenticator) checkTenant(c *caller.Caller, h http.Header) error {
+	sent, required := h["X-Tenant-Id"], a.cfg.TenantBinding == "required"
+	switch {
+	case c.Way == config.AcceptAnonymous, !required && (len(sent) == 0 || c.Tenant == ""):
+		return nil
+	case len(sent) == 0:
+		return refusal.Newf(refusal.TenantMismatch, "Missing X-Tenant-ID header")
+	case len(sent) > 1 || sent[0] != cmp.Or(c.Tenant, c.Organisation):
+		return refusal.Newf(refusal.TenantMismatch, "X-Tenant-ID does not match the caller's tenant")
+	}
+	return nil
+}
+
+// Standing checks that nothing behind a caller was revoked, whether or not its credential has expired since.
+func (a *Authenticator) Standing(ctx context.Context, c *caller.Caller) (*caller.Caller, error) {
+	again := *c
+	again.Checked = time.Now()
+	if err := a.Revoked.Check(ctx, c.Tags...); err != nil {
+		return nil, err
+	}
+	if c.Key != nil {
+		if key, err := a.Accounts.KeyByHash(ctx, c.Key.KeySHA256); key == nil || err != nil {
+			return nil, cmp.Or(err, unknownKey())
+		}
+	}
+	if c.Person.Issuer == caller.LocalUsers {
+		if _, err := a.Accounts.ForUser(ctx, c.Person.Subject); err != nil {
+			return nil, err
+		}
+	}
+	return &again, nil
+}

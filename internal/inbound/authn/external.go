@@ -1,0 +1,257 @@
+package authn
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
+
+	"github.com/mcpgw/mcpgw/internal/caller"
+	"github.com/mcpgw/mcpgw/internal/claims"
+	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/inbound/grants"
+	"github.com/mcpgw/mcpgw/internal/inbound/idp"
+	"github.com/mcpgw/mcpgw/internal/jose"
+	"github.com/mcpgw/mcpgw/internal/refusal"
+)
+
+// validate returns a caller that still lacks its workspace and scopes.
+func (a *Authenticator) validate(ctx context.Context, v *idp.Validator, text string, parsed *jose.Token) (*caller.Caller, time.Time, error) {
+	checked := time.Now()
+	if parsed != nil && a.IsIdentityJWT(parsed) {
+		return nil, checked, refusal.New(refusal.InvalidToken, "JWT validation failed", errors.New("an identity JWT of this gateway is not a credential"))
+	}
+	t, err := v.Validate(ctx, text, parsed)
+	if err != nil {
+		return nil, checked, err
+	}
+	if err := a.Revoked.Check(ctx, t.Tags...); err != nil {
+		return nil, checked, err
+	}
+	return &caller.Caller{
+		Person: t.Person, Name: cmp.Or(t.Claims.String("email_id"), t.Person.Subject), Way: config.AcceptJWT, Role: config.RoleAgent,
+		Voucher: v.Source(), Claims: t.Claims, Token: text, IdP: caller.IdPTokens{Access: text}, TokenID: t.ID, Expires: t.Expires,
+		Tags: t.Tags, Account: "token/" + strings.TrimPrefix(t.Tags[0], "token:")[:24], Checked: checked,
+	}, t.Until, nil
+}
+
+// byServerToken checks the token that a server's own jwt_validation asks for. It returns neither a caller nor an error
+// if the request has no such token.
+func (a *Authenticator) byServerToken(ctx context.Context, at Attempt) (*caller.Caller, error) {
+	header := at.Server.JWTValidation.HeaderKey
+	token, err := headerCredential(at.Header, header)
+	if token == "" {
+		return nil, err
+	}
+	var beside string
+	switch {
+	case isAuthorization(header):
+		beside, err = headerCredential(at.Header, keyHeader)
+	case !strings.EqualFold(header, keyHeader):
+		beside, err = Credential(at.Header)
+	}
+	if err != nil {
+		return nil, err
+	}
+	key := cacheKey{server: at.Server.Slug, token: digest(token), credential: digest(beside)}
+	if !a.cache.Contains(key) && a.isGatewayCredential(token) {
+		if beside == "" && (isAuthorization(header) || strings.EqualFold(header, keyHeader)) {
+			return nil, nil
+		}
+		return nil, refusal.New(refusal.InvalidToken, "JWT validation failed", fmt.Errorf("%s holds a credential of the gateway's, not of the identity provider's", header))
+	}
+	return a.cached(ctx, key, at.Address, func() (*caller.Caller, time.Time, error) {
+		return a.resolveServerToken(ctx, at.Server, token, beside)
+	})
+}
+
+// isGatewayCredential keeps the gateway's own secrets from being sent to a provider for introspection.
+func (a *Authenticator) isGatewayCredential(text string) bool {
+	parsed, _ := jose.Parse(text)
+	return a.Accounts.LooksLikeKey(text) || a.Grants.IsOwn(parsed) || grants.IsRefreshToken(text)
+}
+
+func (a *Authenticator) resolveServerToken(ctx context.Context, s *config.Server, token, beside string) (*caller.Caller, time.Time, error) {
+	parsed, _ := jose.Parse(token)
+	c, until, err := a.validate(ctx, a.servers[s.Slug], token, parsed)
+	if err != nil {
+		return nil, until, err
+	}
+	c.Resource, c.Workspace, c.Scopes = s.Slug, a.cfg.HomeWorkspace(s), []string{config.ScopeInvoke}
+	if beside != "" {
+		key, keyUntil, err := a.resolve(ctx, beside)
+		if err != nil {
+			return nil, until, err
+		}
+		if key.Resource != "" && key.Resource != grants.AnyRoute && key.Resource != s.Slug {
+			return nil, until, refusal.Newf(refusal.WrongResource, "The access token was issued for another resource")
+		}
+		// The token says who is calling. The key says on whose account, and its restrictions and limits apply.
+		c.Key, c.Workspace, c.Scopes, c.Servers, c.Defaults = key.Key, key.Workspace, key.Scopes, key.Servers, key.Defaults
+		c.Account, c.RateLimits, c.UsageLimits, c.Tags = key.Account, key.RateLimits, key.UsageLimits, append(c.Tags, key.Tags...)
+		if !key.Can(caller.ExecuteAgent) {
+			c.Role = ""
+		}
+		if !keyUntil.IsZero() && keyUntil.Before(until) {
+			until = keyUntil
+		}
+	}
+	return c, until, a.Accounts.Complete(c, c.Checked)
+}
+
+// byOrganisationToken checks a token that stands for a workspace API key.
+func (a *Authenticator) byOrganisationToken(ctx context.Context, text string, parsed *jose.Token) (c *caller.Caller, until time.Time, err error) {
+	name, err := a.organisationOf(text, parsed)
+	if err != nil {
+		return nil, until, err
+	}
+	if c, until, err = a.validate(ctx, a.organisations[name], text, parsed); err != nil {
+		return nil, until, err
+	}
+	// An opaque token names its organisation only once it has been introspected.
+	if named := c.Claims.String("portkey_oid", "organisation_id"); named != "" && named != name {
+		return nil, until, refusal.New(refusal.UnknownOrganisation, "JWT validation failed",
+			fmt.Errorf("the provider of %q says that the token is for the organisation %.64q", name, named))
+	}
+	org := a.cfg.Organisations[name]
+	if len(org.AllowedUsers) > 0 && !slices.Contains(org.AllowedUsers, c.Claims.String("sub")) {
+		return nil, until, refusal.Newf(refusal.UserNotAllowed, "The user is not allowed in this organisation")
+	}
+	if c.Workspace, err = a.workspaceOf(name, c.Claims); err != nil {
+		return nil, until, err
+	}
+	c.Scopes = a.scopesOf(org, c.Claims)
+	if role := c.Claims.String("role"); org.TrustRoles && role != "" {
+		c.Role = role // one that the gateway does not know allows nothing
+	}
+	if err := readSettings(c); err != nil {
+		return nil, until, refusal.New(refusal.InvalidToken, "JWT validation failed", err)
+	}
+	return c, until, a.Accounts.Complete(c, c.Checked)
+}
+
+// organisationOf reads claims that are not verified yet. They only choose the keys with which to verify them.
+func (a *Authenticator) organisationOf(text string, parsed *jose.Token) (string, error) {
+	unknown := func(cause string) error {
+		if parsed == nil && !strings.HasPrefix(text, "eyJ") && strings.Count(text, ".") != 2 {
+			return unknownKey()
+		}
+		return refusal.New(refusal.UnknownOrganisation, "JWT validation failed", errors.New(cause))
+	}
+	if !a.cfg.Env.OrganisationJWTs {
+		return "", unknown("JWT_ENABLED is set to something other than ON")
+	}
+	if len(a.organisations) == 0 {
+		return "", unknown("no organisation has jwt_validation")
+	}
+	var named string
+	if parsed != nil {
+		named = parsed.Claims.String("portkey_oid", "organisation_id")
+	}
+	name := cmp.Or(named, a.onlyOrganisation())
+	v := a.organisations[name]
+	switch {
+	case name == "":
+		return "", unknown("the token has neither portkey_oid nor organisation_id, and several organisations are served")
+	case a.cfg.Organisations[name] == nil:
+		return "", unknown(fmt.Sprintf("there is no organisation %.64q", name))
+	case parsed == nil && (v == nil || v.Settings.IntrospectEndpoint == ""):
+		return "", unknown("the token is not a well-formed JWT")
+	case !a.cfg.Env.ServesOrganisation(name):
+		return "", refusal.Newf(refusal.OrganisationNotServed, "This gateway does not serve the token's organisation")
+	case v == nil:
+		return "", refusal.Newf(refusal.OrganisationNotServed, "JWT authentication is not set up for the token's organisation")
+	case v.Settings.IntrospectEndpoint != "":
+	case parsed.KeyID() == "" && v.Settings.Secret == "":
+		return "", refusal.New(refusal.InvalidToken, "JWT validation failed", errors.New("the token has no kid"))
+	case named != "" && parsed.Header.String("typ") != "JWT":
+		return "", refusal.New(refusal.InvalidToken, "JWT validation failed", errors.New("a token that names its organisation needs typ: JWT"))
+	}
+	return name, nil
+}
+
+func (a *Authenticator) onlyOrganisation() (only string) {
+	for name := range a.cfg.Organisations {
+		if !a.cfg.Env.ServesOrganisation(name) {
+			continue
+		}
+		if only != "" {
+			return ""
+		}
+		only = name
+	}
+	return only
+}
+
+func (a *Authenticator) workspaceOf(organisation string, set claims.Set) (string, error) {
+	org := a.cfg.Organisations[organisation]
+	name := cmp.Or(set.String("portkey_workspace", "workspace_slug"), org.UserWorkspaces[set.String("sub")])
+	if len(org.AllowedWorkspaces) > 0 {
+		name = cmp.Or(name, org.AllowedWorkspaces[0])
+	}
+	name = cmp.Or(name, org.DefaultWorkspace)
+	switch w := a.cfg.Workspaces[name]; {
+	case name == "":
+		return "", refusal.Newf(refusal.WrongWorkspace, "The token names no workspace, and its organisation has no default_workspace")
+	case w == nil || w.Organisation != organisation:
+		return "", refusal.Newf(refusal.WrongWorkspace, "The workspace %.64q is not one of the token's organisation", name)
+	case len(org.AllowedWorkspaces) > 0 && !slices.Contains(org.AllowedWorkspaces, name):
+		return "", refusal.Newf(refusal.WrongWorkspace, "The workspace %q is not among the organisation's allowed_workspaces", name)
+	}
+	return name, nil
+}
+
+func (a *Authenticator) scopesOf(org *config.Organisation, set claims.Set) []string {
+	switch {
+	case set.Has("scope") || set.Has("scopes") || set.Has("scp"):
+		return caller.NormalizeScopes(slices.Concat(set.Strings("scope"), set.Strings("scopes"), set.Strings("scp")))
+	case a.cfg.Env.DefaultScopes != nil:
+		return caller.NormalizeScopes(a.cfg.Env.DefaultScopes)
+	}
+	return caller.NormalizeScopes(org.DefaultScopes)
+}
+
+// readSettings reads the defaults and limits in a token. A limit that cannot be read refuses the token.
+func readSettings(c *caller.Caller) (err error) {
+	if c.Claims.Has("defaults") {
+		var defaults struct {
+			ConfigID string     `json:"config_id"`
+			Metadata claims.Set `json:"metadata"`
+		}
+		if json.Unmarshal(c.Claims["defaults"], &defaults) != nil {
+			return errors.New("the claim defaults must be an object with config_id and metadata")
+		}
+		c.Defaults = config.Defaults{ConfigID: defaults.ConfigID, Metadata: defaults.Metadata.Texts()}
+	}
+	if c.RateLimits, err = readLimits(c.Claims, "rate_limits", (*config.Limit).CheckRate); err != nil {
+		return err
+	}
+	c.UsageLimits, err = readLimits(c.Claims, "usage_limits", (*config.Limit).CheckUsage)
+	return err
+}
+
+func readLimits(set claims.Set, name string, check func(*config.Limit) error) ([]config.Limit, error) {
+	if !set.Has(name) {
+		return nil, nil
+	}
+	list := set[name]
+	if list.Kind() == '{' {
+		list = slices.Concat(jsontext.Value("["), list, jsontext.Value("]"))
+	}
+	var limits []config.Limit
+	if json.Unmarshal(list, &limits) != nil || len(limits) > 32 {
+		return nil, fmt.Errorf("the claim %s must be a list of up to 32 limits", name)
+	}
+	for i := range limits {
+		if err := check(&limits[i]); err != nil && limits[i].Active() {
+			return nil, fmt.Errorf("the claim %s: %w", name, err)
+		}
+	}
+	return limits, nil
+}

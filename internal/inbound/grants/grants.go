@@ -1,0 +1,156 @@
+// Package grants issues the gateway's own tokens. A grant is one sign-in: by OAuth, by an API key at /auth/token,
+// by a machine client, or in a browser. It records who signed in and the most that its tokens may do. The rights
+// themselves are read from the config and the store each time, never from a token.
+package grants
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"strings"
+	"time"
+
+	"github.com/mcpgw/mcpgw/internal/caller"
+	"github.com/mcpgw/mcpgw/internal/claims"
+	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/inbound/accounts"
+	"github.com/mcpgw/mcpgw/internal/inbound/revocation"
+	"github.com/mcpgw/mcpgw/internal/store"
+)
+
+// Kind says how a grant came about.
+type Kind string
+
+// The kinds.
+const (
+	FromKey     Kind = "key"
+	FromOAuth   Kind = "oauth"
+	FromClient  Kind = "client"
+	FromBrowser Kind = "browser"
+)
+
+// A resource is a server's slug or one of these. An empty one means wherever the key behind the grant works.
+const (
+	AllServers = "mcp" // the route /mcp
+	AnyRoute   = "*"   // every MCP route, for a client that named no resource
+)
+
+// GlobalProvider stands for the external_auth_config at the top of the file.
+const GlobalProvider = "*"
+
+// Identity is who signed in, and how.
+type Identity struct {
+	Person   caller.Person `json:"person"`
+	KeyHash  string        `json:"key_hash,omitempty"`       // the grant dies with this key and has at most its rights
+	Password string        `json:"password_stamp,omitempty"` // the grant ends when the user's password changes
+	SSO      *SSO          `json:"sso,omitzero"`
+}
+
+// SSO is a sign-in at an identity provider.
+type SSO struct {
+	Block        string           `json:"block"`    // the server whose external_auth_config was used, or GlobalProvider
+	Provider     string           `json:"provider"` // that block's ID at the time
+	Claims       claims.Set       `json:"claims"`
+	Tokens       caller.IdPTokens `json:"tokens"`
+	RefreshToken string           `json:"refresh_token,omitempty"`
+	Renewed      time.Time        `json:"renewed"`
+	Userinfo     []string         `json:"userinfo,omitempty"` // the claims that userinfo has given since the ID token came
+}
+
+// Grant is the stored record.
+type Grant struct {
+	Identity
+	ID         string    `json:"id"`
+	Kind       Kind      `json:"kind"`
+	ClientID   string    `json:"client_id,omitempty"`
+	ClientName string    `json:"client_name,omitempty"`
+	InConfig   bool      `json:"in_config,omitzero"` // the client is one of oauth.clients, and the grant dies with that entry
+	Resource   string    `json:"resource,omitempty"`
+	Scopes     []string  `json:"scopes"`
+	Role       string    `json:"role,omitempty"`   // if set, narrows the role
+	Servers    []string  `json:"servers,omitzero"` // if set, narrows the servers
+	Created    time.Time `json:"created"`
+	Expires    time.Time `json:"expires"`
+
+	Family  string         `json:"family,omitempty"` // hash of the part that all its refresh tokens share
+	Refresh []refreshToken `json:"refresh,omitempty"`
+}
+
+// Expiry implements store.Expiring.
+func (g *Grant) Expiry() time.Time { return g.Expires }
+
+// Issuer makes and checks tokens under one config.
+type Issuer struct {
+	cfg      *config.Config
+	accounts *accounts.Directory
+	revoked  *revocation.List
+	db       *store.DB
+	grants   store.Table[Grant]
+	active   store.Table[activeRecord]
+	secrets  [][]byte // the first signs; all verify
+}
+
+// NewIssuer returns an issuer.
+func NewIssuer(cfg *config.Config, db *store.DB, directory *accounts.Directory, revoked *revocation.List) *Issuer {
+	i := &Issuer{
+		cfg: cfg, db: db, accounts: directory, revoked: revoked, secrets: db.Keyring.Keys("access tokens"),
+		grants: store.NewTable[Grant](db, store.Grants), active: store.NewTable[activeRecord](db, store.AccessTokens),
+	}
+	if cfg.Env.AccessTokenSecret != "" {
+		i.secrets = [][]byte{[]byte(cfg.Env.AccessTokenSecret)}
+	}
+	return i
+}
+
+// NewID returns the id for a new grant. A person's grants share a prefix, and so are listed together.
+func NewID(p caller.Person) string { return prefix(p) + strings.ToLower(rand.Text()[:16]) }
+
+func prefix(p caller.Person) string { return p.ID()[:12] + "-" }
+
+// Get returns nil if there is no such grant.
+func (i *Issuer) Get(ctx context.Context, id string) (*Grant, error) { return i.grants.Get(ctx, id) }
+
+// List returns grants in the order of their ids: those of one person, or everyone's if p is nil.
+func (i *Issuer) List(ctx context.Context, p *caller.Person, after string, limit int, keep func(*Grant) bool) ([]*Grant, error) {
+	q := store.Query{After: after, Limit: limit}
+	if p != nil {
+		q.Prefix = prefix(*p)
+	}
+	items, err := i.grants.Find(ctx, q, func(g *Grant) bool { return (p == nil || g.Person == *p) && (keep == nil || keep(g)) })
+	found := make([]*Grant, len(items))
+	for n, item := range items {
+		found[n] = item.Value
+	}
+	return found, err
+}
+
+// Revoke ends a grant and all its tokens. It also works on a grant that is about to be stored.
+func (i *Issuer) Revoke(ctx context.Context, id string) error {
+	if err := i.revoked.Revoke(ctx, revocation.Grant(id), time.Now().Add(i.cfg.OAuth.AccessTokenTTL.Std())); err != nil {
+		return err
+	}
+	return i.grants.Delete(ctx, id)
+}
+
+// RevokePerson ends all grants of a person and returns how many there were.
+func (i *Issuer) RevokePerson(ctx context.Context, p caller.Person) (int, error) {
+	all, err := i.List(ctx, &p, "", 0, nil)
+	for _, g := range all {
+		err = errors.Join(err, i.Revoke(ctx, g.ID))
+	}
+	return len(all), err
+}
+
+// SetSSO stores what the provider said when the sign-in was renewed.
+func (i *Issuer) SetSSO(ctx context.Context, id string, sso *SSO) error {
+	_, err := i.grants.Update(ctx, id, func(g *Grant) (*Grant, error) {
+		if g != nil {
+			g.SSO = sso
+		}
+		return g, nil
+	})
+	if err != nil {
+		return err
+	}
+	return i.revoked.Changed(ctx, revocation.Grant(id))
+}

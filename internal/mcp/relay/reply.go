@@ -1,0 +1,125 @@
+package relay
+
+import (
+	"errors"
+	"io"
+	"net/http"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/mcpgw/mcpgw/internal/headers"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+)
+
+// writeTimeout is how long a client may leave one write unread.
+const writeTimeout = 30 * time.Second
+
+// ErrClientGone is in the error of a reply that could not be written to the client.
+var ErrClientGone = errors.New("the client has gone")
+
+const bufferSize = 32 << 10
+
+// buffers is a pool, and holds no state between uses.
+var buffers = sync.Pool{New: func() any { return new([bufferSize]byte) }}
+
+// Shared header values. Their capacity is 1, so adding to one makes a copy.
+var (
+	noStore   = []string{"no-store, no-transform"}
+	noBuffer  = []string{"no"}
+	noSniff   = []string{"nosniff"}
+	sandboxed = []string{"sandbox; default-src 'none'"}
+)
+
+// Writer sends one reply to the client.
+type Writer struct {
+	W http.ResponseWriter
+	// Heard, if set, is called whenever the upstream has sent something.
+	Heard func()
+
+	// Bytes counts the body that was sent.
+	Bytes int64
+	// Started reports that the status has been sent, so that an error can no longer change it.
+	Started bool
+
+	stream *stream
+}
+
+// Copy relays a response. If it fails after Started, the caller finishes with Interrupt.
+func (w *Writer) Copy(resp *http.Response) error {
+	contentType := resp.Header.Get("Content-Type")
+	h := w.W.Header()
+	start := func() {
+		headers.Return(h, resp.Header)
+		h["Cache-Control"] = noStore
+		if rpc.IsEventStream(contentType) {
+			h["X-Accel-Buffering"] = noBuffer
+		} else if resp.ContentLength >= 0 {
+			h["Content-Length"] = []string{strconv.FormatInt(resp.ContentLength, 10)}
+		}
+		if !rpc.IsJSON(contentType) && !rpc.IsEventStream(contentType) {
+			// An upstream's HTML must not run on the origin of the console.
+			h["X-Content-Type-Options"], h["Content-Security-Policy"] = noSniff, sandboxed
+		}
+		w.W.WriteHeader(resp.StatusCode)
+		w.Started = true
+	}
+	if rpc.IsEventStream(contentType) {
+		start()
+		w.stream = &stream{w: w}
+		return w.stream.run(resp.Body)
+	}
+	buf := buffers.Get().(*[bufferSize]byte)
+	defer buffers.Put(buf)
+	for {
+		// Filling the buffer first lets a small reply that breaks off become a clean 502.
+		n, err := w.fill(resp.Body, buf[:])
+		if err != nil && !errors.Is(err, io.EOF) {
+			return err
+		}
+		if !w.Started {
+			start()
+		}
+		if werr := w.write(buf[:n]); werr != nil || err != nil {
+			return werr
+		}
+		_ = http.NewResponseController(w.W).SetWriteDeadline(time.Time{}) // in HTTP/2 it would end the reply while the upstream pauses
+	}
+}
+
+func (w *Writer) fill(body io.Reader, buf []byte) (n int, err error) {
+	for n < len(buf) && err == nil {
+		var more int
+		more, err = body.Read(buf[n:])
+		if n += more; err == nil && w.Heard != nil {
+			w.Heard()
+		}
+	}
+	return n, err
+}
+
+func (w *Writer) write(p []byte) error {
+	if len(p) == 0 {
+		return nil
+	}
+	_ = http.NewResponseController(w.W).SetWriteDeadline(time.Now().Add(writeTimeout)) // not every ResponseWriter has deadlines
+	n, err := w.W.Write(p)
+	w.Bytes += int64(n)
+	if err != nil {
+		return errors.Join(ErrClientGone, err)
+	}
+	return nil
+}
+
+// Interrupt ends a reply that has started and cannot be completed. Between the events of a stream it sends last, a JSON-RPC
+// error, if there is one. Otherwise it reports false, and the connection must be aborted so that the client cannot take
+// a part of a message for the whole.
+func (w *Writer) Interrupt(last []byte) bool {
+	if w.stream == nil || !w.stream.boundary.AtRest() {
+		return false
+	}
+	return last == nil || w.write(rpc.MessageEvent(last)) == nil
+}
+
+// Resumable reports whether the stream had event ids, with which the client can ask for the rest.
+func (w *Writer) Resumable() bool { return w.stream != nil && w.stream.hasIDs }

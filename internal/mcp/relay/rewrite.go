@@ -1,0 +1,173 @@
+package relay
+
+import (
+	"bytes"
+	"compress/gzip"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"strings"
+
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+)
+
+// Rewriter changes the messages of a reply before the client sees them.
+type Rewriter struct {
+	// Change returns the message to send in place of the one given, or nil to keep it.
+	Change func(message []byte) ([]byte, error)
+	// Limit is the size of the largest message that is read whole.
+	Limit int64
+	// Lenient lets a larger message through unread. Otherwise it ends the reply with rpc.ErrTooLarge.
+	Lenient bool
+}
+
+// Apply makes resp yield the changed messages.
+func (rw Rewriter) Apply(resp *http.Response) error {
+	if rpc.IsEventStream(resp.Header.Get("Content-Type")) {
+		resp.Body, resp.ContentLength = &eventRewriter{Rewriter: rw, source: resp.Body, chunk: make([]byte, 1024)}, -1
+		return nil
+	}
+	if resp.ContentLength > rw.Limit && rw.Lenient {
+		return nil
+	}
+	data, whole, err := Peek(resp, rw.Limit)
+	switch {
+	case err != nil:
+		return err
+	case !whole && !rw.Lenient:
+		return rpc.ErrTooLarge
+	case !whole || len(data) == 0:
+		return nil
+	}
+	changed, err := rw.Change(data)
+	if changed != nil {
+		SetBody(resp, changed)
+	}
+	return err
+}
+
+type body struct {
+	io.Reader
+	io.Closer
+}
+
+// SetBody replaces the body of resp. Closing it closes the old one.
+func SetBody(resp *http.Response, data []byte) {
+	resp.Body, resp.ContentLength = body{bytes.NewReader(data), resp.Body}, int64(len(data))
+}
+
+// Peek reads up to limit bytes of the body and leaves them to be read again. whole reports that there are no more.
+func Peek(resp *http.Response, limit int64) (data []byte, whole bool, err error) {
+	if size := resp.ContentLength; size >= 0 && size <= min(limit, 1<<20) {
+		data = make([]byte, size)
+		_, err = io.ReadFull(resp.Body, data)
+	} else {
+		data, err = io.ReadAll(io.LimitReader(resp.Body, limit+1))
+	}
+	if whole = int64(len(data)) <= limit; whole {
+		SetBody(resp, data)
+	} else {
+		resp.Body = body{io.MultiReader(bytes.NewReader(data), resp.Body), resp.Body}
+	}
+	return data, whole, err
+}
+
+// Decompress undoes the compression that an upstream applied without being asked.
+func Decompress(resp *http.Response) error {
+	switch encoding := strings.ToLower(strings.Join(resp.Header["Content-Encoding"], ",")); {
+	case encoding == "" || encoding == "identity" || resp.ContentLength == 0:
+		return nil
+	case encoding == "gzip":
+		plain, err := gzip.NewReader(resp.Body)
+		if err == nil {
+			resp.Body, resp.ContentLength = body{plain, resp.Body}, -1
+		}
+		return err
+	default:
+		return fmt.Errorf("the reply has the content encoding %.20q, which was not asked for", encoding)
+	}
+}
+
+// eventRewriter holds back each event until it is whole.
+type eventRewriter struct {
+	Rewriter
+	source   io.ReadCloser
+	chunk    []byte
+	boundary rpc.Boundary
+	event    []byte // the part of the current event that is held back
+	passing  bool   // the current event is over the limit and goes through unread
+	ready    []byte
+	err      error
+}
+
+func (r *eventRewriter) Close() error { return r.source.Close() }
+
+// Buffered implements buffered.
+func (r *eventRewriter) Buffered() int { return len(r.ready) }
+
+func (r *eventRewriter) Read(p []byte) (int, error) {
+	for len(r.ready) == 0 && r.err == nil {
+		chunk := r.chunk
+		if len(p) > len(chunk) {
+			chunk = p // as scratch space
+		}
+		n, err := r.source.Read(chunk)
+		if r.err = r.consume(chunk[:n]); r.err == nil && errors.Is(err, io.EOF) && len(r.event) > 0 {
+			r.err = r.release() // some clients act on an event that lacks its blank line
+		}
+		if r.err == nil {
+			r.err = err
+		}
+	}
+	n := copy(p, r.ready)
+	if r.ready = r.ready[n:]; len(r.ready) > 0 {
+		return n, nil
+	}
+	r.ready = nil
+	return n, r.err
+}
+
+func (r *eventRewriter) consume(p []byte) error {
+	for len(p) > 0 {
+		piece := p
+		if r.boundary.AtRest() && p[0] == '\n' {
+			// This may be the rest of the last event's CRLF, without which a client that splits on LF does not see its end.
+			piece = p[:1]
+		}
+		n, _ := r.boundary.Next(piece)
+		ended := r.boundary.AtRest()
+		r.event, p = append(r.event, p[:n]...), p[n:]
+		if r.passing = r.passing || int64(len(r.event)) > r.Limit; r.passing && !r.Lenient {
+			return rpc.ErrTooLarge
+		}
+		if ended || r.passing {
+			if err := r.release(); err != nil {
+				return err
+			}
+			r.passing = !ended
+		}
+	}
+	return nil
+}
+
+func (r *eventRewriter) release() error {
+	raw := r.event
+	r.event = nil
+	if event := rpc.ParseEvent(raw); !r.passing && len(event.Data) > 0 {
+		changed, err := r.Change(event.Data)
+		if err != nil {
+			return err
+		}
+		if changed != nil {
+			event.Data = changed
+			raw = event.Bytes()
+		}
+	}
+	if r.ready == nil {
+		r.ready = raw
+	} else {
+		r.ready = append(r.ready, raw...)
+	}
+	return nil
+}

@@ -1,0 +1,121 @@
+package relay
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/url"
+	"strings"
+	"time"
+
+	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/egress"
+	"github.com/mcpgw/mcpgw/internal/mcp/direct"
+	"github.com/mcpgw/mcpgw/internal/refusal"
+)
+
+const connectTimeout = 10 * time.Second
+
+// Transport carries requests to one upstream.
+type Transport interface {
+	http.RoundTripper
+	CloseIdleConnections()
+}
+
+// NewTransport returns a transport to the origin of target, which honours HTTPS_PROXY. settings may be nil.
+func NewTransport(target *url.URL, settings *config.ServerTLS) Transport {
+	var tlsConfig *tls.Config
+	if settings != nil {
+		tlsConfig = settings.Client
+	}
+	return direct.New(target, &http.Transport{
+		Proxy:                  http.ProxyFromEnvironment,
+		OnProxyConnectResponse: egress.CheckTunnel,
+		DialContext:            (&net.Dialer{Timeout: connectTimeout, KeepAlive: 30 * time.Second}).DialContext,
+		TLSClientConfig:        tlsConfig.Clone(), TLSHandshakeTimeout: connectTimeout, ForceAttemptHTTP2: true,
+		HTTP2:               &http.HTTP2Config{SendPingTimeout: 30 * time.Second},
+		MaxIdleConnsPerHost: 256, IdleConnTimeout: 50 * time.Second, MaxResponseHeaderBytes: 256 << 10,
+		DisableCompression: true, // policy must be able to read replies
+	})
+}
+
+// Redirect returns where a response sends the request, if that is a 307 or 308 within the same origin.
+// No other redirect is followed, since the request carries the server's credential.
+func Redirect(from *url.URL, resp *http.Response) *url.URL {
+	if resp.StatusCode != http.StatusTemporaryRedirect && resp.StatusCode != http.StatusPermanentRedirect {
+		return nil
+	}
+	to, err := from.Parse(resp.Header.Get("Location"))
+	if err != nil || !SameOrigin(from, to) || to.User != nil {
+		return nil
+	}
+	return to
+}
+
+// SameOrigin reports whether two URLs have the same scheme, host and port.
+func SameOrigin(a, b *url.URL) bool {
+	port := func(u *url.URL) string {
+		if u.Port() == "" {
+			return map[string]string{"http": "80", "https": "443"}[u.Scheme]
+		}
+		return u.Port()
+	}
+	return a.Scheme == b.Scheme && strings.EqualFold(a.Hostname(), b.Hostname()) && port(a) == port(b)
+}
+
+// Discard closes a response that will not be relayed. It reads a small body first, so that the connection is kept.
+func Discard(resp *http.Response) {
+	if resp.ContentLength > 0 && resp.ContentLength <= 4096 {
+		_, _ = io.Copy(io.Discard, resp.Body)
+	}
+	_ = resp.Body.Close()
+}
+
+// Failure words an error from an upstream. The caller learns the server and the layer; the address stays in the log.
+func Failure(ctx context.Context, server string, err error) error {
+	if ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	if _, refused := errors.AsType[*refusal.Refusal](err); refused {
+		return err
+	}
+	if layer := Layer(err); layer != "" {
+		return refusal.New(refusal.UpstreamUnreachable, fmt.Sprintf("The server %q is unreachable: %s", server, layer), err)
+	}
+	return refusal.New(refusal.UpstreamProtocol, fmt.Sprintf("The server %q closed the connection or sent an invalid HTTP reply", server), err)
+}
+
+// isHandshakeError looks only at how each error in the chain starts, since the rest may quote what the server sent.
+func isHandshakeError(err error) bool {
+	for ; err != nil; err = errors.Unwrap(err) {
+		if strings.HasPrefix(strings.TrimPrefix(err.Error(), "net/http: "), "TLS handshake") {
+			return true
+		}
+	}
+	return false
+}
+
+// Layer names the step of connecting that failed, or is empty if err came later.
+func Layer(err error) string {
+	op, isOp := errors.AsType[*net.OpError](err)
+	_, dns := errors.AsType[*net.DNSError](err)
+	_, certificate := errors.AsType[*tls.CertificateVerificationError](err)
+	_, record := errors.AsType[tls.RecordHeaderError](err)
+	switch {
+	case isOp && op.Op == "proxyconnect":
+		return "the proxy could not be reached, or refused the tunnel"
+	case dns:
+		return "its name does not resolve (DNS)"
+	case certificate:
+		return "its TLS certificate is not trusted"
+	case record, isOp && op.Op == "remote error", isHandshakeError(err):
+		return "the TLS handshake failed"
+	case isOp && op.Op == "dial":
+		return "the TCP connection failed"
+	}
+	return ""
+}

@@ -1,0 +1,221 @@
+// Package stdio runs an MCP server as a child process, and exchanges messages with it one line at a time.
+package stdio
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+)
+
+// A process that is to stop gets this long after its input is closed, and again after it is asked to terminate.
+const grace = time.Second
+
+// Process is a running server.
+type Process struct {
+	cmd     *exec.Cmd
+	group   *group
+	log     *slog.Logger
+	stdin   *os.File
+	outputs []*os.File
+	lines   *bufio.Scanner
+	queue   chan []byte
+	exited  chan struct{}
+	workers sync.WaitGroup
+	warned  bool
+}
+
+// Start runs the server's command with PATH, HOME and its own env, and nothing else of the gateway's environment.
+func (k *Keeper) Start(s *config.Server, maxMessage int, log *slog.Logger) (*Process, error) {
+	cmd := &exec.Cmd{Args: append([]string{s.Command}, s.Args...), Dir: s.Dir, Env: environment(s.Env)}
+	var err error
+	if cmd.Path, err = lookPath(s); err != nil {
+		return nil, err
+	}
+	if _, err := os.Stat(cmp.Or(s.Dir, ".")); err != nil { // exec would blame the command
+		return nil, fmt.Errorf("cwd: %w", err)
+	}
+	// The pipes are the gateway's own, so that output can still be read after the process has been waited for.
+	var ours, theirs [3]*os.File
+	for i := 0; i < 3 && err == nil; i++ {
+		if ours[i], theirs[i], err = os.Pipe(); i == 0 {
+			ours[i], theirs[i] = theirs[i], ours[i]
+		}
+	}
+	defer closeAll(theirs[:])
+	p := &Process{cmd: cmd, stdin: ours[0], outputs: ours[1:], queue: make(chan []byte), exited: make(chan struct{})}
+	if cmd.Stdin, cmd.Stdout, cmd.Stderr = theirs[0], theirs[1], theirs[2]; err == nil {
+		p.group, err = k.start(cmd)
+	}
+	if err != nil {
+		closeAll(ours[:])
+		return nil, err
+	}
+	p.log, p.lines = log.With("pid", cmd.Process.Pid), bufio.NewScanner(ours[1])
+	p.lines.Buffer(nil, maxMessage)
+	p.log.Info("a server's process has started")
+	p.workers.Go(p.wait)
+	p.workers.Go(p.write)
+	p.workers.Go(func() { p.logErrors(ours[2], s.Env) })
+	return p, nil
+}
+
+func closeAll(files []*os.File) {
+	for _, f := range files {
+		_ = f.Close() // a nil file is only an error
+	}
+}
+
+func environment(own map[string]string) []string {
+	env := []string{}
+	for _, name := range inherited() {
+		if value, ok := os.LookupEnv(name); ok {
+			env = append(env, name+"="+value)
+		}
+	}
+	for name, value := range own { // exec keeps the last of two values
+		env = append(env, name+"="+value)
+	}
+	return env
+}
+
+// lookPath finds the command as its own shell would: by a path from its directory, or in its own PATH.
+func lookPath(s *config.Server) (string, error) {
+	if filepath.IsAbs(s.Command) {
+		return exec.LookPath(s.Command)
+	}
+	if filepath.Base(s.Command) != s.Command {
+		return exec.LookPath(filepath.Join(s.Dir, s.Command))
+	}
+	path, own := s.Env["PATH"]
+	if !own {
+		return exec.LookPath(s.Command)
+	}
+	for _, dir := range filepath.SplitList(path) {
+		if found, err := exec.LookPath(filepath.Join(dir, s.Command)); err == nil && filepath.IsAbs(found) {
+			return found, nil
+		}
+	}
+	return "", fmt.Errorf("%q is not in the PATH that env gives", s.Command)
+}
+
+func (p *Process) wait() {
+	_ = p.cmd.Wait() // ProcessState tells how it ended
+	p.group.end()    // whatever it started goes with it
+	for _, output := range p.outputs {
+		_ = output.SetReadDeadline(time.Now().Add(grace)) // in case something that left the group holds the pipe
+	}
+	p.log.Info("a server's process has ended", "status", p.cmd.ProcessState.String())
+	close(p.exited)
+}
+
+// write sends whole lines even if their senders give up, since half of one would spoil the next.
+func (p *Process) write() {
+	for {
+		select {
+		case line := <-p.queue:
+			if _, err := p.stdin.Write(line); err != nil {
+				p.group.terminate() // it no longer listens
+				return
+			}
+		case <-p.exited:
+			return
+		}
+	}
+}
+
+// newMask replaces the values of env by their names. It takes a value line by line, as the log does, and the longest first.
+func newMask(env map[string]string) *strings.Replacer {
+	var secrets [][]string
+	for name, value := range env {
+		for line := range strings.Lines(value) {
+			if line = strings.TrimSpace(line); len(line) >= 8 && name != "PATH" && name != "HOME" {
+				secrets = append(secrets, []string{line, "[" + name + "]"})
+			}
+		}
+	}
+	slices.SortFunc(secrets, func(a, b []string) int { return len(b[0]) - len(a[0]) })
+	return strings.NewReplacer(slices.Concat(secrets...)...)
+}
+
+// logErrors copies standard error to the log, within bounds and without the values of env.
+func (p *Process) logErrors(stderr io.Reader, env map[string]string) {
+	mask := newMask(env)
+	limiter, reader, skipping := rate.NewLimiter(20, 200), bufio.NewReaderSize(stderr, 8<<10), false
+	for {
+		line, cut, err := reader.ReadLine()
+		if err != nil {
+			return
+		}
+		if text := strings.TrimSpace(string(line)); !skipping && text != "" && limiter.Allow() {
+			text = mask.Replace(text)
+			p.log.Info("a server's process wrote to stderr", "text", text[:min(len(text), 2000)])
+		}
+		skipping = cut
+	}
+}
+
+func (p *Process) ended() error { return fmt.Errorf("its process has ended (%s)", p.cmd.ProcessState) }
+
+// Send writes a message.
+func (p *Process) Send(ctx context.Context, m *rpc.Message) error {
+	select {
+	case p.queue <- append(m.Bytes(), '\n'):
+		return nil
+	case <-p.exited:
+		return p.ended()
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}
+
+// Receive returns the next message. It passes over other output, such as the banner that some servers print.
+func (p *Process) Receive() (*rpc.Message, error) {
+	for p.lines.Scan() {
+		m, err := rpc.Parse(p.lines.Bytes())
+		if err == nil {
+			return m, nil
+		}
+		if !p.warned && strings.TrimSpace(p.lines.Text()) != "" {
+			p.warned = true
+			p.log.Warn("a server's process writes other things than JSON-RPC to stdout, which are ignored")
+		}
+	}
+	if errors.Is(p.lines.Err(), bufio.ErrTooLong) {
+		return nil, rpc.ErrTooLarge
+	}
+	select {
+	case <-p.exited:
+		return nil, p.ended()
+	case <-time.After(grace):
+		return nil, errors.New("its process has closed its output")
+	}
+}
+
+// Close stops the process and everything that it started: first by closing its input, then by signals.
+func (p *Process) Close() {
+	for _, step := range []func(){func() { _ = p.stdin.Close() }, p.group.terminate, p.group.end} {
+		step()
+		select {
+		case <-p.exited:
+		case <-time.After(grace):
+		}
+	}
+	p.workers.Wait()
+	closeAll(p.outputs)
+}

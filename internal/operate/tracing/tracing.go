@@ -1,0 +1,122 @@
+// Package tracing exports one OpenTelemetry span for each MCP request, named and described by OpenTelemetry's MCP conventions.
+// It is set up by the standard OTEL_* variables alone. Without an endpoint there is no Tracer, and no cost.
+package tracing
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"os"
+	"strconv"
+	"strings"
+	"time"
+
+	"go.opentelemetry.io/otel/attribute"
+	"go.opentelemetry.io/otel/codes"
+	"go.opentelemetry.io/otel/exporters/otlp/otlptrace/otlptracehttp"
+	"go.opentelemetry.io/otel/propagation"
+	"go.opentelemetry.io/otel/sdk/resource"
+	sdktrace "go.opentelemetry.io/otel/sdk/trace"
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/version"
+)
+
+// Tracer makes spans.
+type Tracer struct {
+	provider *sdktrace.TracerProvider
+	tracer   trace.Tracer
+}
+
+// New returns nil if the environment does not ask for traces.
+func New(ctx context.Context, log *slog.Logger) (*Tracer, error) {
+	exporter := os.Getenv("OTEL_TRACES_EXPORTER")
+	wanted := exporter + os.Getenv("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT") + os.Getenv("OTEL_EXPORTER_OTLP_ENDPOINT")
+	if wanted == "" || exporter == "none" || strings.EqualFold(os.Getenv("OTEL_SDK_DISABLED"), "true") {
+		return nil, nil
+	}
+	// Platforms set these variables for every program, so a value that cannot be honoured is no reason not to serve.
+	protocol := cmp.Or(os.Getenv("OTEL_EXPORTER_OTLP_TRACES_PROTOCOL"), os.Getenv("OTEL_EXPORTER_OTLP_PROTOCOL"), "http/protobuf")
+	if cmp.Or(exporter, "otlp") != "otlp" || protocol != "http/protobuf" {
+		log.Warn("no traces are sent: the gateway exports them only by OTLP with the protocol http/protobuf", "exporter", exporter, "protocol", protocol)
+		return nil, nil
+	}
+	client, err := otlptracehttp.New(ctx)
+	if err != nil {
+		return nil, fmt.Errorf("OTEL_EXPORTER_OTLP settings: %w", err)
+	}
+	service, err := resource.New(ctx, resource.WithTelemetrySDK(),
+		resource.WithAttributes(attribute.String("service.name", "mcpgw"), attribute.String("service.version", version.String())), resource.WithFromEnv())
+	if err != nil {
+		log.Warn("a part of OTEL_RESOURCE_ATTRIBUTES is ignored", "error", err)
+	}
+	provider := sdktrace.NewTracerProvider(sdktrace.WithBatcher(client), sdktrace.WithResource(service))
+	return &Tracer{provider, provider.Tracer("github.com/mcpgw/mcpgw")}, nil
+}
+
+// Close sends the spans that are still queued.
+func (t *Tracer) Close(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, 3*time.Second)
+	defer cancel()
+	return t.provider.Shutdown(ctx)
+}
+
+// Span is the span of one request.
+type Span struct{ span trace.Span }
+
+// Start begins the span of a request that arrived at began. Its parent is in the message's _meta, or else in the headers.
+func (t *Tracer) Start(ctx context.Context, r *http.Request, e *rpc.Envelope, began time.Time) (context.Context, *Span) {
+	carrier := propagation.TextMapCarrier(propagation.HeaderCarrier(r.Header))
+	if meta := rpc.As[rpc.Object](e.Meta); meta["traceparent"] != nil {
+		carrier = propagation.MapCarrier{"traceparent": meta.String("traceparent"), "tracestate": meta.String("tracestate")}
+	}
+	name, attrs := cmp.Or(e.Method, r.Method), []attribute.KeyValue{attribute.String("network.transport", "tcp"), attribute.String("network.protocol.name", "http")}
+	add := func(key, value string) {
+		if value != "" {
+			attrs = append(attrs, attribute.String(key, strings.ToValidUTF8(value[:min(len(value), 200)], "")))
+		}
+	}
+	add("mcp.method.name", e.Method)
+	add("mcp.protocol.version", r.Header.Get(rpc.HeaderVersion))
+	add("jsonrpc.request.id", strings.Trim(string(e.ID), `"`))
+	switch e.Method {
+	case rpc.ToolsCall:
+		name += " " + e.Name
+		add("gen_ai.operation.name", "execute_tool")
+		add("gen_ai.tool.name", e.Name)
+	case rpc.PromptsGet:
+		name += " " + e.Name
+		add("gen_ai.prompt.name", e.Name)
+	}
+	if !trace.SpanContextFromContext(ctx).IsValid() { // within /mcp, the parent is the gateway's own span
+		ctx = propagation.TraceContext{}.Extract(ctx, carrier)
+	}
+	ctx, span := t.tracer.Start(ctx, strings.ToValidUTF8(name[:min(len(name), 200)], ""),
+		trace.WithSpanKind(trace.SpanKindServer), trace.WithTimestamp(began), trace.WithAttributes(attrs...))
+	return ctx, &Span{span}
+}
+
+// Inject makes the span in ctx the parent of what the upstream does. It goes in a header, since the body is not changed.
+func Inject(ctx context.Context, h http.Header) {
+	propagation.TraceContext{}.Inject(ctx, propagation.HeaderCarrier(h))
+}
+
+// End finishes the span. refused may be nil.
+func (s *Span) End(server, requestID string, status int, refused *refusal.Refusal) {
+	s.span.SetAttributes(attribute.String("mcpgw.server", server), attribute.String("mcpgw.request_id", requestID), attribute.Int("http.response.status_code", status))
+	if refused != nil {
+		s.span.SetAttributes(attribute.String("error.type", string(refused.Reason)))
+		s.span.SetStatus(codes.Error, strings.ToValidUTF8(refused.Description, ""))
+		if code := refused.Reason.Kind().RPCCode; code != 0 {
+			s.span.SetAttributes(attribute.String("rpc.response.status_code", strconv.Itoa(code)))
+		}
+	} else if status >= 500 {
+		s.span.SetAttributes(attribute.String("error.type", strconv.Itoa(status)))
+		s.span.SetStatus(codes.Error, "")
+	}
+	s.span.End()
+}
