@@ -10,7 +10,7 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/gwtest"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
-	"github.com/mcpgw/mcpgw/internal/serverauth"
+	"github.com/mcpgw/mcpgw/serverauth"
 )
 
 const toolsChanged = "notifications/tools/list_changed"

@@ -14,10 +14,10 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/caller"
-	"github.com/mcpgw/mcpgw/internal/connect"
 	"github.com/mcpgw/mcpgw/internal/gateway"
 	"github.com/mcpgw/mcpgw/internal/gwtest"
-	"github.com/mcpgw/mcpgw/internal/serverauth"
+	"github.com/mcpgw/mcpgw/serverauth"
+	"github.com/mcpgw/mcpgw/serverauth/connect"
 )
 
 // holdTokens keeps token requests waiting until release is called. arrived is closed at the first.

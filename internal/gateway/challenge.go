@@ -7,9 +7,9 @@ import (
 	"strings"
 
 	"github.com/mcpgw/mcpgw/internal/config"
-	"github.com/mcpgw/mcpgw/internal/oauth"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/web"
+	"github.com/mcpgw/mcpgw/oauth"
 )
 
 const resourceMetadataPath = "/.well-known/oauth-protected-resource"

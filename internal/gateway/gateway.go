@@ -14,7 +14,6 @@ import (
 	"github.com/mcpgw/mcpgw/internal/access/switches"
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/config"
-	"github.com/mcpgw/mcpgw/internal/connect"
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/inbound/revocation"
 	"github.com/mcpgw/mcpgw/internal/mcp/aggregate"
@@ -24,8 +23,9 @@ import (
 	"github.com/mcpgw/mcpgw/internal/mcp/stdio"
 	"github.com/mcpgw/mcpgw/internal/operate/metrics"
 	"github.com/mcpgw/mcpgw/internal/operate/tracing"
-	"github.com/mcpgw/mcpgw/internal/signer"
 	"github.com/mcpgw/mcpgw/internal/store"
+	"github.com/mcpgw/mcpgw/serverauth/connect"
+	"github.com/mcpgw/mcpgw/serverauth/signer"
 )
 
 // Gateway serves one config at a time. Its fields outlive a reload; what a config compiles to is in the snapshot.

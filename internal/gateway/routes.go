@@ -10,13 +10,13 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/inbound/edge"
-	"github.com/mcpgw/mcpgw/internal/oauth"
 	"github.com/mcpgw/mcpgw/internal/operate/admin"
 	"github.com/mcpgw/mcpgw/internal/operate/console"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/signer"
-	"github.com/mcpgw/mcpgw/internal/tokenapi"
 	"github.com/mcpgw/mcpgw/internal/web"
+	"github.com/mcpgw/mcpgw/oauth"
+	"github.com/mcpgw/mcpgw/oauth/tokenapi"
+	"github.com/mcpgw/mcpgw/serverauth/signer"
 )
 
 const jwksPath = "/.well-known/jwks.json"

@@ -17,7 +17,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 	"github.com/mcpgw/mcpgw/internal/operate/tracing"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/serverauth"
+	"github.com/mcpgw/mcpgw/serverauth"
 )
 
 func (c *call) outgoing() *bridge.Outgoing {

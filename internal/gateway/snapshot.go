@@ -7,12 +7,12 @@ import (
 	"slices"
 
 	"github.com/mcpgw/mcpgw/internal/config"
-	"github.com/mcpgw/mcpgw/internal/connect"
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/inbound/edge"
 	"github.com/mcpgw/mcpgw/internal/inbound/signin"
-	"github.com/mcpgw/mcpgw/internal/oauth"
-	"github.com/mcpgw/mcpgw/internal/serverauth"
+	"github.com/mcpgw/mcpgw/oauth"
+	"github.com/mcpgw/mcpgw/serverauth"
+	"github.com/mcpgw/mcpgw/serverauth/connect"
 )
 
 // snapshot is one config, compiled. It is never changed; a reload swaps in another.

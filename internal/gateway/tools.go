@@ -11,10 +11,10 @@ import (
 	"github.com/mcpgw/mcpgw/internal/access/pins"
 	"github.com/mcpgw/mcpgw/internal/access/policy"
 	"github.com/mcpgw/mcpgw/internal/config"
-	"github.com/mcpgw/mcpgw/internal/connect"
 	"github.com/mcpgw/mcpgw/internal/mcp/relay"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/serverauth/connect"
 )
 
 // strayListBytes is how much of a reply to another method is searched for a tool list.

@@ -11,14 +11,14 @@ import (
 	"github.com/mcpgw/mcpgw/identity"
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
-	"github.com/mcpgw/mcpgw/internal/headers"
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
 	"github.com/mcpgw/mcpgw/internal/mcp/relay"
 	"github.com/mcpgw/mcpgw/internal/operate/demo"
 	"github.com/mcpgw/mcpgw/internal/operate/metrics"
 	"github.com/mcpgw/mcpgw/internal/secret"
-	"github.com/mcpgw/mcpgw/internal/serverauth"
 	"github.com/mcpgw/mcpgw/internal/web"
+	"github.com/mcpgw/mcpgw/serverauth"
+	"github.com/mcpgw/mcpgw/serverauth/headers"
 )
 
 // server is a server's settings in one snapshot, and the means to reach it.

@@ -14,8 +14,8 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/gateway"
 	"github.com/mcpgw/mcpgw/internal/gwtest"
-	"github.com/mcpgw/mcpgw/internal/serverauth"
 	"github.com/mcpgw/mcpgw/internal/store"
+	"github.com/mcpgw/mcpgw/serverauth"
 )
 
 var sample = flag.Bool("sample", false, "write the sample of the present format to testdata, if there is none")

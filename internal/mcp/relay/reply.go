@@ -8,8 +8,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/mcpgw/mcpgw/internal/headers"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+	"github.com/mcpgw/mcpgw/serverauth/headers"
 )
 
 // writeTimeout is how long a client may leave one write unread.

@@ -9,7 +9,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/access/switches"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/signer"
+	"github.com/mcpgw/mcpgw/serverauth/signer"
 )
 
 // SwitchChange names a kill switch.

@@ -11,8 +11,8 @@ import (
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/operate/diagnosis"
 	"github.com/mcpgw/mcpgw/internal/operate/metrics"
-	"github.com/mcpgw/mcpgw/internal/serverauth"
 	"github.com/mcpgw/mcpgw/internal/web"
+	"github.com/mcpgw/mcpgw/serverauth"
 )
 
 // Prefix starts the path of every route.

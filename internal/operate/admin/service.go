@@ -11,15 +11,15 @@ import (
 	"github.com/mcpgw/mcpgw/internal/access/switches"
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/config"
-	"github.com/mcpgw/mcpgw/internal/connect"
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/inbound/signin"
 	"github.com/mcpgw/mcpgw/internal/operate/diagnosis"
 	"github.com/mcpgw/mcpgw/internal/operate/metrics"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/signer"
-	"github.com/mcpgw/mcpgw/internal/tokenapi"
 	"github.com/mcpgw/mcpgw/internal/web"
+	"github.com/mcpgw/mcpgw/oauth/tokenapi"
+	"github.com/mcpgw/mcpgw/serverauth/connect"
+	"github.com/mcpgw/mcpgw/serverauth/signer"
 )
 
 // Diagnoser runs doctor and explain, which need the request path itself.

@@ -11,9 +11,9 @@ import (
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/inbound/grants"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/serverauth"
 	"github.com/mcpgw/mcpgw/internal/store"
-	"github.com/mcpgw/mcpgw/internal/tokenapi"
+	"github.com/mcpgw/mcpgw/oauth/tokenapi"
+	"github.com/mcpgw/mcpgw/serverauth"
 )
 
 // Grant describes a sign-in.

@@ -14,7 +14,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/operate/admin"
 	"github.com/mcpgw/mcpgw/internal/operate/clientconfig"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/serverauth"
+	"github.com/mcpgw/mcpgw/serverauth"
 )
 
 var serversPage, accessPage = page("servers"), page("access")

@@ -9,7 +9,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/claims"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/signer"
+	"github.com/mcpgw/mcpgw/serverauth/signer"
 )
 
 // Identity makes the header that tells one server who is calling.

@@ -12,7 +12,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/serverauth"
+	"github.com/mcpgw/mcpgw/serverauth"
 )
 
 // ToolName is the one tool of a server that the user has not connected.
