@@ -21,9 +21,9 @@ tools:
 	@scripts/install-tools $(BIN)
 
 dist:
-	@scripts/dist dist
+	@deploy/dist dist
 
 # Needs Linux and two cores. BENCH passes flags on, as in: make bench BENCH='-only cost -rounds 300'
 bench: build tools
-	go build -o $(BIN)/bench ./internal/bench
+	go build -o $(BIN)/bench ./e2e/bench
 	$(BIN)/bench -mcpgw bin/mcpgw $(BENCH)

@@ -11,9 +11,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
 	"github.com/mcpgw/mcpgw/internal/access/switches"
 	"github.com/mcpgw/mcpgw/internal/audit"
-	"github.com/mcpgw/mcpgw/internal/gwtest"
 	"github.com/mcpgw/mcpgw/internal/secret"
 )
 

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/mcpgw/mcpgw/internal/gwtest"
+	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
 )
 
 // limited returns a config with these settings on the workspace and on the key pk_k.

@@ -4,7 +4,7 @@ import (
 	"net/url"
 	"testing"
 
-	"github.com/mcpgw/mcpgw/internal/gwtest"
+	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
 )
 
 const realProvider = `

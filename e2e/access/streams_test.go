@@ -6,8 +6,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
 	"github.com/mcpgw/mcpgw/internal/access/switches"
-	"github.com/mcpgw/mcpgw/internal/gwtest"
 )
 
 // BenchmarkEndingAStream reports the longest time from the start of a revocation, or of throwing a switch, to the end of a stream.

@@ -8,7 +8,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/mcpgw/mcpgw/internal/gwtest"
+	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
 )
 
 func TestFirstRunPrintsWhatWorksAsPasted(t *testing.T) {

@@ -12,10 +12,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/gateway"
-	"github.com/mcpgw/mcpgw/internal/gwtest"
 	"github.com/mcpgw/mcpgw/serverauth"
 	"github.com/mcpgw/mcpgw/serverauth/connect"
 )

@@ -12,10 +12,10 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/gateway"
-	"github.com/mcpgw/mcpgw/internal/gwtest"
 	"github.com/mcpgw/mcpgw/internal/store"
 	"github.com/mcpgw/mcpgw/serverauth"
 )

@@ -9,8 +9,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
 	"github.com/mcpgw/mcpgw/internal/caller"
-	"github.com/mcpgw/mcpgw/internal/gwtest"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 	"github.com/mcpgw/mcpgw/serverauth"
 )

@@ -18,10 +18,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
 	"github.com/mcpgw/mcpgw/identity"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/gateway"
-	"github.com/mcpgw/mcpgw/internal/gwtest"
 )
 
 const (

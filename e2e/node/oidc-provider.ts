@@ -1,4 +1,4 @@
-// A real OpenID provider on loopback. Its settings are one JSON argument; internal/gwtest/oidc.go starts it and documents them.
+// A real OpenID provider on loopback. Its settings are one JSON argument; e2e/internal/gwtest/oidc.go starts it and documents them.
 import { generateKeyPairSync, randomUUID } from "node:crypto";
 import { createServer, type IncomingMessage, type ServerResponse } from "node:http";
 import type { AddressInfo } from "node:net";

@@ -14,8 +14,8 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
 	"github.com/mcpgw/mcpgw/internal/config"
-	"github.com/mcpgw/mcpgw/internal/gwtest"
 )
 
 func watch(t *testing.T, g *gwtest.Gateway) {

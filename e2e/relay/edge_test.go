@@ -4,7 +4,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/mcpgw/mcpgw/internal/gwtest"
+	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
 )
 
 func TestHostAndOriginAreCheckedBeforeAnythingElse(t *testing.T) {

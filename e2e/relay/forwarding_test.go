@@ -12,8 +12,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
 	"github.com/mcpgw/mcpgw/identity"
-	"github.com/mcpgw/mcpgw/internal/gwtest"
 )
 
 func TestOnlyProtocolHeadersTravelByDefault(t *testing.T) {

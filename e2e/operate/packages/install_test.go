@@ -13,8 +13,8 @@ import (
 	"github.com/mark3labs/mcp-go/client/transport"
 	"github.com/mark3labs/mcp-go/mcp"
 
+	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
 	"github.com/mcpgw/mcpgw/internal/config"
-	"github.com/mcpgw/mcpgw/internal/gwtest"
 )
 
 func run(t *testing.T, dir string, env []string, tool string, args ...string) string {
@@ -63,7 +63,7 @@ func TestInstalledFromAClone(t *testing.T) {
 	}
 	clone, bin, elsewhere := t.TempDir(), t.TempDir(), t.TempDir()
 	run(t, "", nil, "git", "clone", "--quiet", "--depth", "1", "file://"+gwtest.Root(t), clone)
-	// These are the settings of scripts/dist, so that the two builds share the build cache.
+	// These are the settings of deploy/dist, so that the two builds share the build cache.
 	run(t, clone, []string{"GOBIN=" + bin, "CGO_ENABLED=0"}, "go", "install", "-trimpath", "./cmd/mcpgw")
 	gwtest.Must(t, os.RemoveAll(clone))
 	binary := filepath.Join(bin, "mcpgw")
@@ -77,7 +77,7 @@ func TestInstalledFromTheDeb(t *testing.T) {
 	}
 	gwtest.Tool(t, "dpkg-deb")
 	out, root := t.TempDir(), t.TempDir()
-	run(t, "", []string{"PLATFORMS=linux/" + runtime.GOARCH, "VERSION=v1.2.3"}, filepath.Join(gwtest.Root(t), "scripts", "dist"), out)
+	run(t, "", []string{"PLATFORMS=linux/" + runtime.GOARCH, "VERSION=v1.2.3"}, filepath.Join(gwtest.Root(t), "deploy", "dist"), out)
 	run(t, out, nil, "sha256sum", "--check", "SHA256SUMS")
 	deb := filepath.Join(out, "mcpgw_1.2.3_"+runtime.GOARCH+".deb")
 	run(t, "", nil, "dpkg-deb", "-x", deb, root)

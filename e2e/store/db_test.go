@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/mcpgw/mcpgw/internal/gwtest"
+	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/secret"
 	"github.com/mcpgw/mcpgw/internal/store"

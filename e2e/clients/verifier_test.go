@@ -1,4 +1,4 @@
-package identity_test
+package clients_test
 
 import (
 	"crypto/rand"
@@ -12,9 +12,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
 	"github.com/mcpgw/mcpgw/identity"
 	"github.com/mcpgw/mcpgw/internal/claims"
-	"github.com/mcpgw/mcpgw/internal/gwtest"
 	"github.com/mcpgw/mcpgw/internal/jose"
 )
 

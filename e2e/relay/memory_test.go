@@ -7,7 +7,7 @@ import (
 	"runtime"
 	"testing"
 
-	"github.com/mcpgw/mcpgw/internal/gwtest"
+	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
 )
 
 // BenchmarkLargeResult sends a result of 200 MiB through a whole gateway. extra-MiB is all that the upstream, the gateway

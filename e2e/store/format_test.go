@@ -12,8 +12,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
 	"github.com/mcpgw/mcpgw/internal/gateway"
-	"github.com/mcpgw/mcpgw/internal/gwtest"
 	"github.com/mcpgw/mcpgw/internal/store"
 	"github.com/mcpgw/mcpgw/serverauth"
 )
@@ -95,12 +95,12 @@ func writeSample(t *testing.T, dir string) {
 // A sample is never written again: if this fails, stores that are in use would fail too.
 func TestStoreAndBackupOfFormat1StillWork(t *testing.T) {
 	t.Parallel()
-	present := fmt.Sprint("testdata/format", store.Format)
+	present := fmt.Sprint("../../testdata/format", store.Format)
 	if _, err := os.Stat(present); err != nil && *sample {
 		writeSample(t, present)
 	}
 	read := func(name string) []byte {
-		content, err := os.ReadFile("testdata/format1/" + name)
+		content, err := os.ReadFile("../../testdata/format1/" + name)
 		must(t, err)
 		return content
 	}
