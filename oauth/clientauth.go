@@ -11,13 +11,13 @@ import (
 	"time"
 
 	"github.com/mcpgw/mcpgw/internal/egress"
+	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/jose"
 	"github.com/mcpgw/mcpgw/internal/oauthclient"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/secret"
 	"github.com/mcpgw/mcpgw/internal/store"
-	"github.com/mcpgw/mcpgw/internal/web"
 )
 
 const maxAssertionLife = time.Hour + time.Minute
@@ -31,7 +31,7 @@ func authMethods() []string {
 
 // readRequest reads the form of a back-channel request, in which no parameter but resource may be repeated.
 func readRequest(r *http.Request) (url.Values, error) {
-	form, err := web.ReadForm(r)
+	form, err := httpapi.ReadForm(r)
 	if err != nil {
 		return nil, err
 	}
@@ -50,7 +50,7 @@ func checkRepeats(params url.Values) error {
 // authenticate finds the client of a back-channel request. fallbackID stands in if the request names none.
 func (s *Server) authenticate(r *http.Request, form url.Values, fallbackID string) (*client, error) {
 	ctx := r.Context()
-	address := web.VisitOf(ctx).Address
+	address := httpapi.VisitOf(ctx).Address
 	s.auth.Throttle.Slow(ctx, address)
 	c, err := s.checkClient(r, form, fallbackID)
 	if err != nil {
@@ -92,7 +92,7 @@ func (s *Server) checkClient(r *http.Request, form url.Values, fallbackID string
 func (s *Server) checkAssertion(r *http.Request, c *client, t *jose.Token) error {
 	ctx := r.Context()
 	if c.Origin != configured {
-		if err := assertionsPerAddress.Take(ctx, s.db, authn.Source(web.VisitOf(ctx).Address)); err != nil {
+		if err := assertionsPerAddress.Take(ctx, s.db, authn.Source(httpapi.VisitOf(ctx).Address)); err != nil {
 			return err
 		}
 	}

@@ -13,12 +13,12 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/grants"
 	"github.com/mcpgw/mcpgw/internal/inbound/signin"
 	"github.com/mcpgw/mcpgw/internal/pages"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/secret"
-	"github.com/mcpgw/mcpgw/internal/web"
 )
 
 //go:embed consent.html refused.html
@@ -194,7 +194,7 @@ func (s *Server) grant(w http.ResponseWriter, r *http.Request, req *request, id 
 	if err := errors.Join(s.keep(ctx, req.client), s.codes.Put(ctx, secret.Hash(value), record)); err != nil {
 		return err
 	}
-	event := web.Event(ctx, "consent_given", g.ClientID, "grant "+g.ID+" for "+s.auth.Grants.ResourceURL(g.Resource))
+	event := httpapi.Event(ctx, "consent_given", g.ClientID, "grant "+g.ID+" for "+s.auth.Grants.ResourceURL(g.Resource))
 	s.audit.Record(event)
 	next := s.response(req, url.Values{"code": {value}})
 	if upstream {

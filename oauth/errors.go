@@ -6,9 +6,9 @@ import (
 	"net/http"
 	"strings"
 
+	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/pages"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/web"
 )
 
 // oauthError is a refusal with its OAuth error code.
@@ -78,5 +78,5 @@ func (e endpoint) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if status == http.StatusUnauthorized {
 		w.Header().Set("WWW-Authenticate", `Basic realm="mcpgw"`)
 	}
-	web.WriteJSON(w, status, refusal.Body{Error: errorCode(err), Description: description(refused), RequestID: web.VisitOf(r.Context()).RequestID})
+	httpapi.WriteJSON(w, status, refusal.Body{Error: errorCode(err), Description: description(refused), RequestID: httpapi.VisitOf(r.Context()).RequestID})
 }

@@ -8,10 +8,10 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 
 	"github.com/mcpgw/mcpgw/internal/claims"
+	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/jose"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/web"
 )
 
 // introspect is RFC 7662, for the gateway's own access tokens.
@@ -40,14 +40,14 @@ func (s *Server) introspect(w http.ResponseWriter, r *http.Request) error {
 			}
 		}
 	}
-	web.WriteJSON(w, http.StatusOK, answer)
+	httpapi.WriteJSON(w, http.StatusOK, answer)
 	return nil
 }
 
 // introspector authenticates the asker and returns what it is limited to. A configured client may ask about any token,
 // a client that registered itself about its own, and a caller with a gateway credential about its organisation's.
 func (s *Server) introspector(r *http.Request, form url.Values) (onlyClient, onlyOrganisation string, err error) {
-	visit := web.VisitOf(r.Context())
+	visit := httpapi.VisitOf(r.Context())
 	if credential, _ := authn.Credential(r.Header); credential != "" {
 		if visit.Caller, err = s.auth.Authenticate(r.Context(), authn.Attempt{Header: r.Header, Address: visit.Address}); err != nil {
 			return "", "", err

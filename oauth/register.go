@@ -12,13 +12,13 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/jose"
 	"github.com/mcpgw/mcpgw/internal/pages"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/secret"
 	"github.com/mcpgw/mcpgw/internal/store"
-	"github.com/mcpgw/mcpgw/internal/web"
 )
 
 const (
@@ -87,7 +87,7 @@ func (s *Server) register(w http.ResponseWriter, r *http.Request) error {
 	if !s.cfg.OAuth.DynamicRegistration {
 		return refusal.Newf(refusal.NotFound, "Dynamic registration is turned off; ask the gateway's operator for a client id")
 	}
-	body, err := web.ReadBody(r, web.MaxBody, "this endpoint takes")
+	body, err := httpapi.ReadBody(r, httpapi.MaxBody, "this endpoint takes")
 	if err != nil {
 		return err
 	}
@@ -100,7 +100,7 @@ func (s *Server) register(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	if err := registrationsPerAddress.Take(ctx, s.db, authn.Source(web.VisitOf(ctx).Address)); err != nil {
+	if err := registrationsPerAddress.Take(ctx, s.db, authn.Source(httpapi.VisitOf(ctx).Address)); err != nil {
 		return err
 	}
 	reply := registration{IssuedAt: time.Now().Unix(), ResponseTypes: []string{"code"}, clientMetadata: clientMetadata{
@@ -115,6 +115,6 @@ func (s *Server) register(w http.ResponseWriter, r *http.Request) error {
 	if err := errors.Join(s.fresh.Put(ctx, c.ID, c), s.fresh.Trim(ctx, s.cfg.OAuth.MaxClients)); err != nil {
 		return err
 	}
-	web.WriteJSON(w, http.StatusCreated, reply)
+	httpapi.WriteJSON(w, http.StatusCreated, reply)
 	return nil
 }

@@ -4,8 +4,8 @@ import (
 	"net/http"
 
 	"github.com/mcpgw/mcpgw/internal/audit"
+	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/secret"
-	"github.com/mcpgw/mcpgw/internal/web"
 )
 
 // revoke is RFC 7009. A refresh token takes its whole grant with it, and an unknown token is no error.
@@ -39,7 +39,7 @@ func (s *Server) revoke(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	s.audit.Record(web.Event(ctx, audit.TokenRevoked, secret.Mask(token), "by its client "+c.ID))
+	s.audit.Record(httpapi.Event(ctx, audit.TokenRevoked, secret.Mask(token), "by its client "+c.ID))
 	w.WriteHeader(http.StatusOK)
 	return nil
 }

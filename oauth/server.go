@@ -13,12 +13,12 @@ import (
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/egress"
+	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/inbound/signin"
 	"github.com/mcpgw/mcpgw/internal/jose"
 	"github.com/mcpgw/mcpgw/internal/pages"
 	"github.com/mcpgw/mcpgw/internal/store"
-	"github.com/mcpgw/mcpgw/internal/web"
 )
 
 // Scope is the scope that a client gets if it names none that the gateway knows.
@@ -124,5 +124,5 @@ func (s *Server) metadata(w http.ResponseWriter, r *http.Request) {
 	if strings.Contains(r.URL.Path, "openid-configuration") {
 		m.JWKSURI, m.SubjectTypes, m.IDTokenAlgorithms = base+"/.well-known/jwks.json", []string{"public"}, []string{"RS256"}
 	}
-	web.WriteJSON(w, http.StatusOK, m)
+	httpapi.WriteJSON(w, http.StatusOK, m)
 }

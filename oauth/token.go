@@ -14,11 +14,11 @@ import (
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/grants"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/secret"
 	"github.com/mcpgw/mcpgw/internal/store"
-	"github.com/mcpgw/mcpgw/internal/web"
 )
 
 const (
@@ -60,7 +60,7 @@ func (s *Server) token(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	web.WriteJSON(w, http.StatusOK, tokens)
+	httpapi.WriteJSON(w, http.StatusOK, tokens)
 	return nil
 }
 
@@ -119,7 +119,7 @@ func (s *Server) spendCode(ctx context.Context, value string) (*code, error) {
 	if err := s.auth.Grants.Revoke(ctx, issued.GrantID); err != nil {
 		return nil, err
 	}
-	s.audit.Record(web.Event(ctx, audit.TokenRevoked, "grant "+issued.GrantID, "its authorization code was used twice"))
+	s.audit.Record(httpapi.Event(ctx, audit.TokenRevoked, "grant "+issued.GrantID, "its authorization code was used twice"))
 	return nil, errors.Join(fail("invalid_grant", "The code was used before, so its tokens are revoked"), s.codes.Delete(ctx, secret.Hash(value)))
 }
 
@@ -167,7 +167,7 @@ func (s *Server) refresh(r *http.Request, form url.Values) (*grants.Tokens, erro
 	}
 	tokens, err := s.rotate(ctx, g, token)
 	if errors.Is(err, grants.ErrReused) {
-		s.audit.Record(web.Event(ctx, audit.TokenRevoked, "grant "+g.ID, grants.ErrReused.Error()))
+		s.audit.Record(httpapi.Event(ctx, audit.TokenRevoked, "grant "+g.ID, grants.ErrReused.Error()))
 	}
 	if err != nil {
 		return nil, deadGrant(err)
@@ -180,7 +180,7 @@ func (s *Server) rotate(ctx context.Context, g *grants.Grant, token string) (*gr
 	if g.SSO != nil && g.Holds(token) {
 		renewed, err := s.signIn.Renew(ctx, g)
 		if refusal.Is(err, refusal.Revoked) {
-			s.audit.Record(web.Event(ctx, audit.TokenRevoked, "grant "+g.ID, err.Error()))
+			s.audit.Record(httpapi.Event(ctx, audit.TokenRevoked, "grant "+g.ID, err.Error()))
 			return nil, cmp.Or(s.auth.Grants.Revoke(ctx, g.ID), err)
 		} else if err != nil {
 			return nil, err

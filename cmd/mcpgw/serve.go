@@ -16,7 +16,7 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/gateway"
-	"github.com/mcpgw/mcpgw/internal/operate/logging"
+	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
 
@@ -35,7 +35,7 @@ func (a *app) serveCommand() *cobra.Command {
 }
 
 func (a *app) serve(cmd *cobra.Command, flags serveFlags) (err error) {
-	log, flush, err := logging.New(cmd.ErrOrStderr(), cmp.Or(flags.logFormat, os.Getenv("MCPGW_LOG_FORMAT")), cmp.Or(flags.logLevel, os.Getenv("MCPGW_LOG_LEVEL")))
+	log, flush, err := telemetry.NewLogger(cmd.ErrOrStderr(), cmp.Or(flags.logFormat, os.Getenv("MCPGW_LOG_FORMAT")), cmp.Or(flags.logLevel, os.Getenv("MCPGW_LOG_LEVEL")))
 	if err != nil {
 		return err
 	}

@@ -14,10 +14,10 @@ import (
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/claims"
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/grants"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/web"
 )
 
 // admit authenticates the caller, checks its access to the server, and works out the settings in force.
@@ -161,7 +161,7 @@ func (c *call) readEnvelope() (err error) {
 	r, bounds := c.request, &c.snap.cfg.Limits
 	if r.Method == http.MethodGet || r.Method == http.MethodDelete {
 		if r.ContentLength != 0 { // until the body is read, the server cannot notice the client leaving
-			_, err = web.ReadBody(r, web.MaxBody, "a "+r.Method+" may have")
+			_, err = httpapi.ReadBody(r, httpapi.MaxBody, "a "+r.Method+" may have")
 		}
 		return err
 	}
@@ -171,7 +171,7 @@ func (c *call) readEnvelope() (err error) {
 	if !isPlainJSON(r.Header) {
 		return refusal.Newf(refusal.BadContentType, "Content-Type must be application/json, in UTF-8 and not compressed")
 	}
-	if c.body, err = web.ReadBody(r, int64(bounds.RequestBytes), "limits.request_bytes"); err != nil {
+	if c.body, err = httpapi.ReadBody(r, int64(bounds.RequestBytes), "limits.request_bytes"); err != nil {
 		return err
 	}
 	err = c.envelope.Scan(c.body, bounds.JSONDepth)

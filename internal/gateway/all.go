@@ -10,13 +10,13 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/inbound/grants"
 	"github.com/mcpgw/mcpgw/internal/mcp/aggregate"
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
 	"github.com/mcpgw/mcpgw/internal/mcp/handover"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/web"
 )
 
 // allServers is the slug of /mcp, which no server can have.
@@ -96,7 +96,7 @@ func (m members) Open(ctx context.Context, slug string) (bridge.Backend, error) 
 		return nil, unknownServer(slug)
 	}
 	trial := &call{snap: snap, request: &http.Request{Header: bridge.NewOutgoing(&bridge.Request{Header: outer.request.Header}, "", nil).Header},
-		visit: &web.Visit{}, slug: slug, resource: allServers}
+		visit: &httpapi.Visit{}, slug: slug, resource: allServers}
 	if err := m.g.admit(ctx, trial); err != nil {
 		return nil, err
 	}

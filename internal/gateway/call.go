@@ -9,18 +9,18 @@ import (
 	"github.com/mcpgw/mcpgw/internal/access/limits"
 	"github.com/mcpgw/mcpgw/internal/access/policy"
 	"github.com/mcpgw/mcpgw/internal/caller"
+	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/mcp/relay"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
-	"github.com/mcpgw/mcpgw/internal/operate/tracing"
+	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/web"
 )
 
 // call is one MCP request on its way through. Each step fills in the fields that the next ones need.
 type call struct {
 	snap      *snapshot
 	request   *http.Request
-	visit     *web.Visit
+	visit     *httpapi.Visit
 	workspace string // in the URL, if any
 	slug      string
 	resource  string // what an access token must have been issued for
@@ -52,7 +52,7 @@ type call struct {
 	writer      relay.Writer
 	watch       watch
 	began       time.Time
-	span        *tracing.Span // nil unless traces are on
+	span        *telemetry.Span // nil unless traces are on
 }
 
 // serveCall is the path of every MCP request, whatever its route, protocol revision or transport.

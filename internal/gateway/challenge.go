@@ -7,8 +7,8 @@ import (
 	"strings"
 
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/web"
 	"github.com/mcpgw/mcpgw/oauth"
 )
 
@@ -69,7 +69,7 @@ func (s *snapshot) serveResourceMetadata(w http.ResponseWriter, r *http.Request)
 	if len(issuers) == 0 {
 		return refusal.Newf(refusal.NotFound, "There is no OAuth sign-in for this resource")
 	}
-	web.WriteJSON(w, http.StatusOK, resourceMetadata{s.cfg.PublicURL + path, issuers, scopes, []string{"header"}})
+	httpapi.WriteJSON(w, http.StatusOK, resourceMetadata{s.cfg.PublicURL + path, issuers, scopes, []string{"header"}})
 	return nil
 }
 

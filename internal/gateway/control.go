@@ -14,10 +14,10 @@ import (
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/claims"
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/operate/admin"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/store"
-	"github.com/mcpgw/mcpgw/internal/web"
 )
 
 // The routes that only the operator has.
@@ -54,7 +54,7 @@ func (g *Gateway) Control() http.Handler {
 		case "GET " + BackupPath:
 			g.serveBackup(x, r)
 		case "POST " + RestorePath:
-			web.Handler(g.serveRestore).ServeHTTP(x, r)
+			httpapi.Handler(g.serveRestore).ServeHTTP(x, r)
 		default:
 			snap.serveOwnRoute(x, r)
 		}
@@ -81,7 +81,7 @@ func (g *Gateway) serveRestore(w http.ResponseWriter, r *http.Request) error {
 	if err := errors.Join(g.switches.Reload(r.Context()), g.signer.Reload(r.Context())); err != nil {
 		return err
 	}
-	web.WriteJSON(w, http.StatusOK, admin.Done{Message: fmt.Sprintf("Restored %d records from the backup of %s.", archive.Records(), archive.Created.Format("2006-01-02 15:04 MST"))})
+	httpapi.WriteJSON(w, http.StatusOK, admin.Done{Message: fmt.Sprintf("Restored %d records from the backup of %s.", archive.Records(), archive.Created.Format("2006-01-02 15:04 MST"))})
 	return nil
 }
 

@@ -11,10 +11,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/mcpgw/mcpgw/internal/operate/logging"
-	"github.com/mcpgw/mcpgw/internal/operate/metrics"
+	"github.com/mcpgw/mcpgw/internal/httpapi"
+	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/web"
 )
 
 // statusClientGone is nginx's code for a client that left before there was an answer. It appears only in the log.
@@ -25,13 +24,13 @@ type exchange struct {
 	http.ResponseWriter
 	request *http.Request
 	began   time.Time
-	visit   web.Visit
+	visit   httpapi.Visit
 	call    *call // nil on other routes
 
 	status  int
 	bytes   int64
 	refused *refusal.Refusal
-	streams *metrics.Server // whose gauge counts the response, if it is an event stream
+	streams *telemetry.Server // whose gauge counts the response, if it is an event stream
 }
 
 func newExchange(w http.ResponseWriter, r *http.Request, address string) *exchange {
@@ -39,7 +38,7 @@ func newExchange(w http.ResponseWriter, r *http.Request, address string) *exchan
 	binary.BigEndian.PutUint64(raw[:], rand.Uint64()) // the id is a label, not a secret
 	id := hex.EncodeToString(raw[:])
 	w.Header()[refusal.RequestIDHeader] = []string{id}
-	return &exchange{ResponseWriter: w, request: r, began: time.Now(), visit: web.Visit{RequestID: id, Address: address}}
+	return &exchange{ResponseWriter: w, request: r, began: time.Now(), visit: httpapi.Visit{RequestID: id, Address: address}}
 }
 
 func (x *exchange) WriteHeader(status int) {
@@ -112,7 +111,7 @@ func (g *Gateway) logRequest(x *exchange, now time.Time) {
 	}
 	attrs = append(attrs, slog.Float64("duration_ms", float64(now.Sub(x.began).Microseconds())/1000), slog.Int64("bytes", x.bytes),
 		slog.String("ip", x.visit.Address), slog.String("request_id", x.visit.RequestID))
-	if quick, ok := handler.(*logging.JSONHandler); ok {
+	if quick, ok := handler.(*telemetry.JSONHandler); ok {
 		quick.Line(now, level, "request", attrs)
 		return
 	}

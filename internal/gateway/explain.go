@@ -9,12 +9,12 @@ import (
 	"strings"
 
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/jose"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 	"github.com/mcpgw/mcpgw/internal/operate/diagnosis"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/secret"
-	"github.com/mcpgw/mcpgw/internal/web"
 )
 
 // Explain takes a credential down the request path, as far as the last step before anything is spent or sent.
@@ -24,7 +24,7 @@ func (g *Gateway) Explain(ctx context.Context, q *diagnosis.Question) (*diagnosi
 	if s == nil {
 		return nil, unknownServer(q.Server)
 	}
-	c := &call{snap: snap, request: explainedRequest(ctx, snap, q), visit: &web.Visit{}, slug: q.Server, resource: q.Server}
+	c := &call{snap: snap, request: explainedRequest(ctx, snap, q), visit: &httpapi.Visit{}, slug: q.Server, resource: q.Server}
 	if c.envelope = (rpc.Envelope{Method: rpc.ToolsList}); q.Tool != "" {
 		c.envelope = rpc.Envelope{Method: rpc.ToolsCall, Name: q.Tool}
 	}

@@ -21,8 +21,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/mcp/handover"
 	"github.com/mcpgw/mcpgw/internal/mcp/relay"
 	"github.com/mcpgw/mcpgw/internal/mcp/stdio"
-	"github.com/mcpgw/mcpgw/internal/operate/metrics"
-	"github.com/mcpgw/mcpgw/internal/operate/tracing"
+	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
 	"github.com/mcpgw/mcpgw/internal/store"
 	"github.com/mcpgw/mcpgw/serverauth/connect"
 	"github.com/mcpgw/mcpgw/serverauth/signer"
@@ -39,9 +38,9 @@ type Gateway struct {
 	sessions  *relay.Binder
 	calls     *registry
 	front     *bridge.Front
-	metrics   *metrics.Metrics
-	unrouted  *metrics.Server // counts what belongs to no server
-	tracer    *tracing.Tracer // nil unless traces are on
+	metrics   *telemetry.Metrics
+	unrouted  *telemetry.Server // counts what belongs to no server
+	tracer    *telemetry.Tracer // nil unless traces are on
 	pins      *pins.Book
 	processes stdio.Keeper
 	link      *handover.Link
@@ -96,10 +95,10 @@ func (g *Gateway) assemble(ctx context.Context, cfg *config.Config) (err error) 
 		Stats: &authn.CacheStats{}, IsIdentityJWT: g.signer.Signed,
 	}
 	g.front, g.watcher = bridge.NewFront(g.db), connect.NewWatcher(g.db, g.connectionChanged)
-	if g.tracer, err = tracing.New(ctx, g.log); err != nil {
+	if g.tracer, err = telemetry.NewTracer(ctx, g.log); err != nil {
 		return err
 	}
-	g.metrics = metrics.New()
+	g.metrics = telemetry.NewMetrics()
 	g.unrouted = g.metrics.Server("")
 	g.metrics.Cache("credentials", &g.auth.Stats.Hits, &g.auth.Stats.Misses)
 	g.metrics.Cache("identity_jwts", &g.signer.Hits, &g.signer.Misses)

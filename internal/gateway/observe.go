@@ -7,11 +7,11 @@ import (
 	"time"
 
 	"github.com/mcpgw/mcpgw/internal/audit"
+	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
-	"github.com/mcpgw/mcpgw/internal/operate/metrics"
+	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/secret"
-	"github.com/mcpgw/mcpgw/internal/web"
 )
 
 // finish logs, counts, traces and audits a request.
@@ -45,16 +45,16 @@ func (g *Gateway) finish(x *exchange) {
 }
 
 // counters keeps a name that a stranger made up out of the labels.
-func (c *call) counters(g *Gateway) *metrics.Server {
+func (c *call) counters(g *Gateway) *telemetry.Server {
 	if s := c.snap.server(c.slug); s != nil {
 		return s.counters
 	}
 	return g.unrouted
 }
 
-func (x *exchange) summary(now time.Time) *metrics.Call {
+func (x *exchange) summary(now time.Time) *telemetry.Call {
 	c := x.call
-	summary := &metrics.Call{
+	summary := &telemetry.Call{
 		Time: now, Server: detach(c.slug), Method: detach(cmp.Or(c.envelope.Method, c.request.Method)), Tool: detach(c.tool()),
 		Status: x.status, DurationMS: float64(now.Sub(x.began).Microseconds()) / 1000, RequestID: x.visit.RequestID,
 	}
@@ -89,7 +89,7 @@ func (g *Gateway) auditRefusal(x *exchange) {
 			credential = token[strings.LastIndexByte(token, ' ')+1:]
 		}
 	}
-	e := web.Event(web.WithVisit(x.request, &x.visit).Context(), audit.CredentialRefused, secret.Mask(credential), string(r.Reason)+": "+r.Error())
+	e := httpapi.Event(httpapi.WithVisit(x.request, &x.visit).Context(), audit.CredentialRefused, secret.Mask(credential), string(r.Reason)+": "+r.Error())
 	if x.call != nil {
 		e.Server = x.call.slug
 	}

@@ -9,11 +9,11 @@ import (
 	"time"
 
 	"github.com/mcpgw/mcpgw/internal/config"
-	"github.com/mcpgw/mcpgw/internal/inbound/edge"
+	"github.com/mcpgw/mcpgw/internal/httpapi"
+	"github.com/mcpgw/mcpgw/internal/inbound/precheck"
 	"github.com/mcpgw/mcpgw/internal/operate/admin"
 	"github.com/mcpgw/mcpgw/internal/operate/console"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/web"
 	"github.com/mcpgw/mcpgw/oauth"
 	"github.com/mcpgw/mcpgw/oauth/tokenapi"
 	"github.com/mcpgw/mcpgw/serverauth/signer"
@@ -34,7 +34,7 @@ func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case err != nil:
 		refusal.Write(x, err, nil)
 	case r.Method == http.MethodOptions:
-		edge.Preflight(x, r)
+		precheck.Preflight(x, r)
 	default:
 		g.route(snap, x, r)
 	}
@@ -47,13 +47,13 @@ func checkEdge(snap *snapshot, w http.ResponseWriter, r *http.Request) error {
 	switch path := r.URL.Path; {
 	case path == "/health" || path == "/ready" || path == jwksPath:
 		// These hold nothing private, and probes and upstreams ask for them under any name.
-		edge.AllowOrigin(w, "*")
+		precheck.AllowOrigin(w, "*")
 		return nil
 	case r.Method == http.MethodGet && strings.HasSuffix(path, "callback") && strings.HasPrefix(path, "/oauth/"):
 		// A browser may name the provider that sent it back. The state and a cookie guard these pages.
 		return snap.edge.CheckHost(r)
 	case oauth.IsOpenToPages(path):
-		edge.AllowOrigin(w, "*")
+		precheck.AllowOrigin(w, "*")
 		return snap.edge.CheckHost(r)
 	}
 	return cmp.Or(snap.edge.CheckOrigin(w, r), snap.edge.CheckHost(r))
@@ -74,7 +74,7 @@ func (s *snapshot) serveOwnRoute(x *exchange, r *http.Request) {
 		refusal.Write(x, noRoute(s.mux, x, r), nil)
 		return
 	}
-	s.mux.ServeHTTP(x, web.WithVisit(r, &x.visit))
+	s.mux.ServeHTTP(x, httpapi.WithVisit(r, &x.visit))
 }
 
 // parseServerPath reads /mcp, /{server}/mcp and /{workspace}/{server}/mcp, with or without a trailing slash.
@@ -117,11 +117,11 @@ func badMethod(w http.ResponseWriter, allowed string) error {
 
 func (g *Gateway) routes(snap *snapshot) *http.ServeMux {
 	mux := http.NewServeMux()
-	mux.HandleFunc("GET /health", func(w http.ResponseWriter, _ *http.Request) { web.WriteJSON(w, http.StatusOK, status{"ok"}) })
-	mux.Handle("GET /ready", web.Handler(g.serveReady))
-	mux.Handle("GET "+jwksPath, web.Handler(g.serveJWKS))
-	mux.Handle("GET "+resourceMetadataPath, web.Handler(snap.serveResourceMetadata))
-	mux.Handle("GET "+resourceMetadataPath+"/", web.Handler(snap.serveResourceMetadata))
+	mux.HandleFunc("GET /health", func(w http.ResponseWriter, _ *http.Request) { httpapi.WriteJSON(w, http.StatusOK, status{"ok"}) })
+	mux.Handle("GET /ready", httpapi.Handler(g.serveReady))
+	mux.Handle("GET "+jwksPath, httpapi.Handler(g.serveJWKS))
+	mux.Handle("GET "+resourceMetadataPath, httpapi.Handler(snap.serveResourceMetadata))
+	mux.Handle("GET "+resourceMetadataPath+"/", httpapi.Handler(snap.serveResourceMetadata))
 	tokens := &tokenapi.API{Config: snap.cfg, Auth: snap.auth, Audit: g.audit}
 	service := &admin.Service{
 		Config: snap.cfg, Auth: snap.auth, Tokens: tokens, Connect: snap.connect, Board: g.switches, Signer: g.signer, Trail: g.audit,
@@ -154,7 +154,7 @@ func (g *Gateway) serveReady(w http.ResponseWriter, r *http.Request) error {
 	if err := g.db.Ping(ctx); err != nil {
 		return refusal.Store(err)
 	}
-	web.WriteJSON(w, http.StatusOK, status{"ready"})
+	httpapi.WriteJSON(w, http.StatusOK, status{"ready"})
 	return nil
 }
 

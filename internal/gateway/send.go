@@ -15,7 +15,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
 	"github.com/mcpgw/mcpgw/internal/mcp/relay"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
-	"github.com/mcpgw/mcpgw/internal/operate/tracing"
+	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/serverauth"
 )
@@ -63,7 +63,7 @@ func (u *upstream) follow(ctx context.Context, out *bridge.Outgoing, credential 
 			return nil, err
 		}
 		if u.traced {
-			tracing.Inject(ctx, r.Header)
+			telemetry.Inject(ctx, r.Header)
 		}
 		resp, err := u.transport.RoundTrip(r.WithContext(ctx))
 		if err != nil {

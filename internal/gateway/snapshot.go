@@ -8,7 +8,7 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
-	"github.com/mcpgw/mcpgw/internal/inbound/edge"
+	"github.com/mcpgw/mcpgw/internal/inbound/precheck"
 	"github.com/mcpgw/mcpgw/internal/inbound/signin"
 	"github.com/mcpgw/mcpgw/oauth"
 	"github.com/mcpgw/mcpgw/serverauth"
@@ -18,7 +18,7 @@ import (
 // snapshot is one config, compiled. It is never changed; a reload swaps in another.
 type snapshot struct {
 	cfg     *config.Config
-	edge    *edge.Rules
+	edge    *precheck.Rules
 	auth    *authn.Authenticator
 	signIn  *signin.Service
 	connect *connect.Service
@@ -39,7 +39,7 @@ func (g *Gateway) compile(cfg *config.Config, previous *snapshot) (*snapshot, er
 	if err != nil {
 		return nil, err
 	}
-	snap := &snapshot{cfg: cfg, edge: edge.New(cfg), auth: auth, servers: make(map[string]*server, len(cfg.Servers))}
+	snap := &snapshot{cfg: cfg, edge: precheck.New(cfg), auth: auth, servers: make(map[string]*server, len(cfg.Servers))}
 	snap.signIn = signin.New(cfg, auth, g.audit)
 	snap.connect = &connect.Service{
 		Config: cfg, DB: g.db, SignIn: snap.signIn, Audit: g.audit, Watcher: g.watcher, Sources: map[string]*serverauth.OAuth{},

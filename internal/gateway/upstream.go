@@ -11,12 +11,12 @@ import (
 	"github.com/mcpgw/mcpgw/identity"
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
 	"github.com/mcpgw/mcpgw/internal/mcp/relay"
 	"github.com/mcpgw/mcpgw/internal/operate/demo"
-	"github.com/mcpgw/mcpgw/internal/operate/metrics"
+	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
 	"github.com/mcpgw/mcpgw/internal/secret"
-	"github.com/mcpgw/mcpgw/internal/web"
 	"github.com/mcpgw/mcpgw/serverauth"
 	"github.com/mcpgw/mcpgw/serverauth/headers"
 )
@@ -42,7 +42,7 @@ type upstream struct {
 	pool        *bridge.Pool      // the sessions that backend holds
 	eras        *bridge.HTTP      // backend, if the server speaks streamable HTTP; then bytes can be relayed
 	member      *bridge.Stateless // the server as /mcp calls it
-	counters    *metrics.Server
+	counters    *telemetry.Server
 	traced      bool
 	catalogs    *lru.Cache[string, *catalog]
 }
@@ -111,7 +111,7 @@ func (g *Gateway) connectUpstream(cfg *config.Config, s *config.Server, u *upstr
 func (g *Gateway) demoTransport(cfg *config.Config, s *config.Server) (relay.Transport, error) {
 	settings := identity.Config{
 		JWKSURL: cfg.PublicURL + jwksPath, Issuer: cfg.Identity.Issuer, Server: s.Slug, Header: "X-User-JWT",
-		HTTPClient: &http.Client{Transport: relay.InProcess{Handler: web.Handler(g.serveJWKS)}},
+		HTTPClient: &http.Client{Transport: relay.InProcess{Handler: httpapi.Handler(g.serveJWKS)}},
 	}
 	if f := s.Identity; f != nil && f.Method == config.IdentityJWT {
 		settings.Header, settings.Audience = f.HeaderName, f.Audience

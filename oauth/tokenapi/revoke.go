@@ -8,6 +8,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/inbound/grants"
 	"github.com/mcpgw/mcpgw/internal/inbound/idp"
@@ -15,7 +16,6 @@ import (
 	"github.com/mcpgw/mcpgw/internal/jose"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/secret"
-	"github.com/mcpgw/mcpgw/internal/web"
 )
 
 // Revocation names what to revoke: a token, or a jti, with its issuer if that is not the gateway.
@@ -33,8 +33,8 @@ type Revoked struct {
 }
 
 func (a *API) revoke(w http.ResponseWriter, r *http.Request) error {
-	visit := web.VisitOf(r.Context())
-	form, err := web.ReadForm(r)
+	visit := httpapi.VisitOf(r.Context())
+	form, err := httpapi.ReadForm(r)
 	if err != nil {
 		return err
 	}
@@ -45,7 +45,7 @@ func (a *API) revoke(w http.ResponseWriter, r *http.Request) error {
 	if err := a.Revoke(r.Context(), visit.Caller, target); err != nil {
 		return err
 	}
-	web.WriteJSON(w, http.StatusOK, Revoked{true})
+	httpapi.WriteJSON(w, http.StatusOK, Revoked{true})
 	return nil
 }
 
@@ -62,7 +62,7 @@ func (a *API) Revoke(ctx context.Context, c *caller.Caller, target Revocation) e
 		err = a.revokeJTI(ctx, c, target)
 	}
 	if err == nil {
-		a.Audit.Record(web.Event(ctx, audit.TokenRevoked, name, target.Issuer))
+		a.Audit.Record(httpapi.Event(ctx, audit.TokenRevoked, name, target.Issuer))
 	}
 	return err
 }

@@ -10,10 +10,10 @@ import (
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/inbound/grants"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/web"
 )
 
 // API is the endpoints under one config.
@@ -25,13 +25,13 @@ type API struct {
 
 // Register adds the routes.
 func (a *API) Register(mux *http.ServeMux) {
-	mux.Handle("POST /auth/token", web.Handler(a.token))
-	mux.Handle("POST /auth/refresh", web.Handler(a.refresh))
-	mux.Handle("POST /auth/revoke", web.Handler(a.revoke))
+	mux.Handle("POST /auth/token", httpapi.Handler(a.token))
+	mux.Handle("POST /auth/refresh", httpapi.Handler(a.refresh))
+	mux.Handle("POST /auth/revoke", httpapi.Handler(a.revoke))
 }
 
 func (a *API) token(w http.ResponseWriter, r *http.Request) error {
-	visit := web.VisitOf(r.Context())
+	visit := httpapi.VisitOf(r.Context())
 	c, err := a.Auth.Authenticate(r.Context(), authn.Attempt{Header: r.Header, Address: visit.Address})
 	if err != nil {
 		return err
@@ -39,7 +39,7 @@ func (a *API) token(w http.ResponseWriter, r *http.Request) error {
 	if visit.Caller = c; c.Key == nil || c.GrantID != "" {
 		return refusal.Newf(refusal.MissingRole, "Only an API key buys tokens here")
 	}
-	form, err := web.ReadForm(r)
+	form, err := httpapi.ReadForm(r)
 	if err != nil {
 		return err
 	}
@@ -51,7 +51,7 @@ func (a *API) token(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	web.WriteJSON(w, http.StatusOK, tokens)
+	httpapi.WriteJSON(w, http.StatusOK, tokens)
 	return nil
 }
 
@@ -92,7 +92,7 @@ func (a *API) narrow(c *caller.Caller, form url.Values) (*grants.Grant, error) {
 
 func (a *API) refresh(w http.ResponseWriter, r *http.Request) error {
 	ctx := r.Context()
-	form, err := web.ReadForm(r)
+	form, err := httpapi.ReadForm(r)
 	if err != nil {
 		return err
 	}
@@ -110,8 +110,8 @@ func (a *API) refresh(w http.ResponseWriter, r *http.Request) error {
 		err = refusal.Newf(refusal.Revoked, "Token is not active")
 	}
 	if err != nil {
-		return a.Auth.Throttle.Failed(ctx, web.VisitOf(ctx).Address, err)
+		return a.Auth.Throttle.Failed(ctx, httpapi.VisitOf(ctx).Address, err)
 	}
-	web.WriteJSON(w, http.StatusOK, tokens)
+	httpapi.WriteJSON(w, http.StatusOK, tokens)
 	return nil
 }

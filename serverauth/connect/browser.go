@@ -8,13 +8,13 @@ import (
 	"time"
 
 	"github.com/mcpgw/mcpgw/internal/caller"
+	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/signin"
 	"github.com/mcpgw/mcpgw/internal/oauthclient"
 	"github.com/mcpgw/mcpgw/internal/pages"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/secret"
 	"github.com/mcpgw/mcpgw/internal/store"
-	"github.com/mcpgw/mcpgw/internal/web"
 	"github.com/mcpgw/mcpgw/serverauth"
 )
 
@@ -49,8 +49,8 @@ func (s *Service) Register(mux *http.ServeMux) {
 	mux.Handle("GET /oauth/connect", pages.Handler(s.ask))
 	mux.Handle("POST /oauth/connect", pages.Handler(s.decide))
 	mux.Handle("GET "+serverauth.CallbackPath, pages.Handler(s.callback))
-	mux.Handle("GET "+serverauth.DocumentPath, web.Handler(s.document))
-	mux.Handle("GET /oauth/client-metadata/{file}", web.Handler(s.document))
+	mux.Handle("GET "+serverauth.DocumentPath, httpapi.Handler(s.document))
+	mux.Handle("GET /oauth/client-metadata/{file}", httpapi.Handler(s.document))
 }
 
 // document serves the gateway's client metadata: the usual one, or that of a server whose oauth_metadata describes the client.
@@ -64,7 +64,7 @@ func (s *Service) document(w http.ResponseWriter, r *http.Request) error {
 		d = source.Description()
 	}
 	d.ClientID, d.AuthMethod = s.Config.PublicURL+r.URL.Path, "none"
-	web.WriteJSON(w, http.StatusOK, d)
+	httpapi.WriteJSON(w, http.StatusOK, d)
 	return nil
 }
 

@@ -14,11 +14,11 @@ import (
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/signin"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/secret"
 	"github.com/mcpgw/mcpgw/internal/store"
-	"github.com/mcpgw/mcpgw/internal/web"
 	"github.com/mcpgw/mcpgw/serverauth"
 )
 
@@ -80,7 +80,7 @@ func (s *Service) save(ctx context.Context, c *caller.Caller, conn *serverauth.C
 }
 
 func (s *Service) record(ctx context.Context, kind string, conn *serverauth.Connection) {
-	e := web.Event(ctx, kind, conn.Name, "")
+	e := httpapi.Event(ctx, kind, conn.Name, "")
 	if e.Server, e.Workspace = conn.Server, conn.Workspace; e.Actor == "" {
 		e.Actor = conn.Name
 	}

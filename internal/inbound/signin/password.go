@@ -10,13 +10,13 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/caller"
+	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/inbound/grants"
 	"github.com/mcpgw/mcpgw/internal/pages"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/secret"
 	"github.com/mcpgw/mcpgw/internal/store"
-	"github.com/mcpgw/mcpgw/internal/web"
 )
 
 //go:embed signin.html
@@ -80,7 +80,7 @@ func (s *Service) signIn(w http.ResponseWriter, r *http.Request) error {
 func (s *Service) check(ctx context.Context, login, password string) (id *grants.Identity, how string, err error) {
 	key := strings.TrimSpace(password)
 	isKey := s.auth.Accounts.LooksLikeKey(key)
-	charges := []store.Charge{perAddress.Charge(authn.Source(web.VisitOf(ctx).Address))}
+	charges := []store.Charge{perAddress.Charge(authn.Source(httpapi.VisitOf(ctx).Address))}
 	account := ""
 	user, err := s.auth.Accounts.UserByLogin(ctx, login)
 	if err != nil {
@@ -109,7 +109,7 @@ func (s *Service) check(ctx context.Context, login, password string) (id *grants
 	})
 	if err != nil {
 		// Only the name of a real account is recorded, since people type passwords into the wrong field.
-		s.audit.Record(web.Event(ctx, audit.SignInFailed, account, refusal.From(err).Description))
+		s.audit.Record(httpapi.Event(ctx, audit.SignInFailed, account, refusal.From(err).Description))
 	}
 	return id, "password", err
 }

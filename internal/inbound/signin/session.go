@@ -10,13 +10,13 @@ import (
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/inbound/grants"
 	"github.com/mcpgw/mcpgw/internal/pages"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/secret"
 	"github.com/mcpgw/mcpgw/internal/store"
-	"github.com/mcpgw/mcpgw/internal/web"
 )
 
 const sessionLifetime = 8 * time.Hour
@@ -125,7 +125,7 @@ func (s *Service) Session(r *http.Request) (*Session, error) {
 	} else if err != nil {
 		return nil, nil
 	}
-	web.VisitOf(r.Context()).Caller = c
+	httpapi.VisitOf(r.Context()).Caller = c
 	return &Session{g.Identity, c}, nil
 }
 
@@ -147,8 +147,8 @@ func (s *Service) start(w http.ResponseWriter, r *http.Request, id grants.Identi
 		return err
 	}
 	s.setCookie(w, "session", token)
-	web.VisitOf(ctx).Caller = c
-	s.audit.Record(web.Event(ctx, "signed_in", "", how))
+	httpapi.VisitOf(ctx).Caller = c
+	s.audit.Record(httpapi.Event(ctx, "signed_in", "", how))
 	return nil
 }
 
@@ -209,7 +209,7 @@ func (s *Service) ReadForm(r *http.Request) (url.Values, error) {
 	if err := s.origins.Check(r); err != nil {
 		return nil, refusal.New(refusal.BadOrigin, "This form was sent from another site", err)
 	}
-	form, err := web.ReadForm(r)
+	form, err := httpapi.ReadForm(r)
 	if err == nil && (s.cookie(r, "browser") == "" || !secret.Equal(form.Get("csrf"), s.formToken(r))) {
 		return nil, refusal.Newf(refusal.BadOrigin, "This page has expired, or the browser does not keep cookies")
 	}

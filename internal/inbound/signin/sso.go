@@ -9,13 +9,13 @@ import (
 	"time"
 
 	"github.com/mcpgw/mcpgw/internal/audit"
+	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/inbound/grants"
 	"github.com/mcpgw/mcpgw/internal/pages"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/secret"
 	"github.com/mcpgw/mcpgw/internal/store"
-	"github.com/mcpgw/mcpgw/internal/web"
 )
 
 const (
@@ -67,7 +67,7 @@ func (s *Service) startSSO(w http.ResponseWriter, r *http.Request, server string
 	if p == nil {
 		return refusal.Newf(refusal.BadRequest, "Single sign-on is not set up")
 	}
-	if err := flowsPerAddress.Take(ctx, s.db, authn.Source(web.VisitOf(ctx).Address)); err != nil {
+	if err := flowsPerAddress.Take(ctx, s.db, authn.Source(httpapi.VisitOf(ctx).Address)); err != nil {
 		return err
 	}
 	f.Block, f.Provider, f.Browser = p.block, p.settings.ID(), s.Browser(w, r)
@@ -98,7 +98,7 @@ func (s *Service) callback(w http.ResponseWriter, r *http.Request) error {
 	}
 	if err != nil {
 		id = nil
-		s.audit.Record(web.Event(ctx, audit.SignInFailed, f.Provider, err.Error()))
+		s.audit.Record(httpapi.Event(ctx, audit.SignInFailed, f.Provider, err.Error()))
 	}
 	switch {
 	case f.Request != "":

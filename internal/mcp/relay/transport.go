@@ -14,7 +14,7 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/egress"
-	"github.com/mcpgw/mcpgw/internal/mcp/direct"
+	"github.com/mcpgw/mcpgw/internal/mcp/http1"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 )
 
@@ -32,7 +32,7 @@ func NewTransport(target *url.URL, settings *config.ServerTLS) Transport {
 	if settings != nil {
 		tlsConfig = settings.Client
 	}
-	return direct.New(target, &http.Transport{
+	return http1.New(target, &http.Transport{
 		Proxy:                  http.ProxyFromEnvironment,
 		OnProxyConnectResponse: egress.CheckTunnel,
 		DialContext:            (&net.Dialer{Timeout: connectTimeout, KeepAlive: 30 * time.Second}).DialContext,

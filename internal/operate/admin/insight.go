@@ -11,7 +11,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/access/limits"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/inbound/accounts"
-	"github.com/mcpgw/mcpgw/internal/operate/metrics"
+	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
@@ -19,11 +19,11 @@ import (
 // Server describes a server's health, as this replica has seen it. Minutes is left out for a caller who sees only a part
 // of the gateway, since it counts other workspaces' calls too.
 type Server struct {
-	Name      string           `json:"name"`
-	Transport string           `json:"transport"`
-	AuthType  string           `json:"auth_type"`
-	Health    metrics.Health   `json:"health"`
-	Minutes   []metrics.Minute `json:"minutes,omitempty"`
+	Name      string             `json:"name"`
+	Transport string             `json:"transport"`
+	AuthType  string             `json:"auth_type"`
+	Health    telemetry.Health   `json:"health"`
+	Minutes   []telemetry.Minute `json:"minutes,omitempty"`
 }
 
 // Servers lists the servers by name.
@@ -61,14 +61,14 @@ func (s *Service) Refusals(context.Context, *Reach) (*Page[RefusalCount], error)
 }
 
 // Calls lists this replica's latest requests that were served, or refused, newest first.
-func (s *Service) Calls(_ context.Context, r *Reach, refused bool, p Paging) (*Page[metrics.Call], error) {
-	calls := slices.DeleteFunc(s.Metrics.Recent(refused), func(c metrics.Call) bool { return !r.covers(c.Workspace) })
-	if i := slices.IndexFunc(calls, func(c metrics.Call) bool { return c.RequestID == p.After }); i >= 0 {
+func (s *Service) Calls(_ context.Context, r *Reach, refused bool, p Paging) (*Page[telemetry.Call], error) {
+	calls := slices.DeleteFunc(s.Metrics.Recent(refused), func(c telemetry.Call) bool { return !r.covers(c.Workspace) })
+	if i := slices.IndexFunc(calls, func(c telemetry.Call) bool { return c.RequestID == p.After }); i >= 0 {
 		calls = calls[i+1:]
 	} else if p.After != "" {
 		calls = nil
 	}
-	return pageOf(calls, p, func(c metrics.Call) string { return c.RequestID }), nil
+	return pageOf(calls, p, func(c telemetry.Call) string { return c.RequestID }), nil
 }
 
 // Usage is one counter against its limit.

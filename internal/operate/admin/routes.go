@@ -8,10 +8,10 @@ import (
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/operate/diagnosis"
-	"github.com/mcpgw/mcpgw/internal/operate/metrics"
-	"github.com/mcpgw/mcpgw/internal/web"
+	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
 	"github.com/mcpgw/mcpgw/serverauth"
 )
 
@@ -38,7 +38,7 @@ func answer[Out any](do func(*http.Request, *Reach) (*Out, error), query ...stri
 	return operation{query: query, reply: reflect.TypeFor[Out](), status: http.StatusOK, serve: func(w http.ResponseWriter, r *http.Request, reach *Reach) error {
 		out, err := do(r, reach)
 		if err == nil {
-			web.WriteJSON(w, http.StatusOK, out)
+			httpapi.WriteJSON(w, http.StatusOK, out)
 		}
 		return err
 	}}
@@ -73,12 +73,12 @@ func list[T any](do func(context.Context, *Reach, Paging) (*Page[T], error)) ope
 func withBody[In, Out any](status int, do func(*http.Request, *Reach, *In) (*Out, error)) operation {
 	return operation{request: reflect.TypeFor[In](), reply: reflect.TypeFor[Out](), status: status, serve: func(w http.ResponseWriter, r *http.Request, reach *Reach) error {
 		in := new(In)
-		if err := web.ReadJSON(r, in); err != nil {
+		if err := httpapi.ReadJSON(r, in); err != nil {
 			return err
 		}
 		out, err := do(r, reach, in)
 		if err == nil {
-			web.WriteJSON(w, status, out)
+			httpapi.WriteJSON(w, status, out)
 		}
 		return err
 	}}
@@ -143,7 +143,7 @@ func (s *Service) routes() []route {
 		{get, "/servers", NeedHealth, "List servers with their health on this replica", list(s.Servers)},
 		{get, "/refusals", NeedOverview, "Count this replica's refusals by reason", show(s.Refusals)},
 		{get, "/usage", NeedHealth, "List limits with what has been spent", list(s.Usage)},
-		{get, "/calls", NeedLogs, "List this replica's latest requests", filtered(func(r *http.Request, reach *Reach, p Paging) (*Page[metrics.Call], error) {
+		{get, "/calls", NeedLogs, "List this replica's latest requests", filtered(func(r *http.Request, reach *Reach, p Paging) (*Page[telemetry.Call], error) {
 			return s.Calls(r.Context(), reach, r.URL.Query().Get("refused") == "true", p)
 		}, "refused")},
 
@@ -189,13 +189,13 @@ func (s *Service) Register(mux *http.ServeMux) {
 	for _, rt := range s.routes() {
 		mux.Handle(rt.method+" "+Prefix+rt.path, s.Guard(rt.need, rt.serve))
 	}
-	mux.HandleFunc("GET "+Prefix+"/openapi.json", func(w http.ResponseWriter, _ *http.Request) { web.WriteJSON(w, http.StatusOK, s.openAPI()) })
+	mux.HandleFunc("GET "+Prefix+"/openapi.json", func(w http.ResponseWriter, _ *http.Request) { httpapi.WriteJSON(w, http.StatusOK, s.openAPI()) })
 }
 
 // Guard lets through only a caller who meets the need. It takes no cookie, so no page of another site can use a browser's sign-in.
 func (s *Service) Guard(need Need, serve func(http.ResponseWriter, *http.Request, *Reach) error) http.Handler {
-	return web.Handler(func(w http.ResponseWriter, r *http.Request) (err error) {
-		visit := web.VisitOf(r.Context())
+	return httpapi.Handler(func(w http.ResponseWriter, r *http.Request) (err error) {
+		visit := httpapi.VisitOf(r.Context())
 		if visit.Caller == nil { // the control socket comes with the operator
 			if visit.Caller, err = s.Auth.Authenticate(r.Context(), authn.Attempt{Header: r.Header, Address: visit.Address}); err != nil {
 				return err

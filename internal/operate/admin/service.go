@@ -11,12 +11,12 @@ import (
 	"github.com/mcpgw/mcpgw/internal/access/switches"
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/inbound/signin"
 	"github.com/mcpgw/mcpgw/internal/operate/diagnosis"
-	"github.com/mcpgw/mcpgw/internal/operate/metrics"
+	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/web"
 	"github.com/mcpgw/mcpgw/oauth/tokenapi"
 	"github.com/mcpgw/mcpgw/serverauth/connect"
 	"github.com/mcpgw/mcpgw/serverauth/signer"
@@ -39,13 +39,13 @@ type Service struct {
 	Board     *switches.Board
 	Signer    *signer.Signer
 	Trail     *audit.Trail
-	Metrics   *metrics.Metrics
+	Metrics   *telemetry.Metrics
 	Diagnoser Diagnoser
 }
 
 // record notes a change. workspace is that of the thing changed, if it has one.
 func (s *Service) record(ctx context.Context, kind, target, workspace, detail string) {
-	e := web.Event(ctx, kind, target, detail)
+	e := httpapi.Event(ctx, kind, target, detail)
 	e.Workspace = workspace
 	s.Trail.Record(e)
 }

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/mcpgw/mcpgw/internal/operate/clientconfig"
-	"github.com/mcpgw/mcpgw/internal/operate/metrics"
+	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
 	"github.com/mcpgw/mcpgw/internal/pages"
 )
 
@@ -58,9 +58,9 @@ func milliseconds(ms float64) string {
 }
 
 // series is an hour of a server's history, or of all servers' together.
-type series []metrics.Minute
+type series []telemetry.Minute
 
-func (s series) plus(other []metrics.Minute) series {
+func (s series) plus(other []telemetry.Minute) series {
 	if s == nil {
 		return append(s, other...)
 	}
@@ -71,7 +71,7 @@ func (s series) plus(other []metrics.Minute) series {
 }
 
 // Sum returns the whole hour as one Minute.
-func (s series) Sum() (sum metrics.Minute) {
+func (s series) Sum() (sum telemetry.Minute) {
 	for _, m := range s {
 		sum.Calls, sum.Errors, sum.TotalMS = sum.Calls+m.Calls, sum.Errors+m.Errors, sum.TotalMS+m.TotalMS
 	}

@@ -10,7 +10,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/operate/admin"
-	"github.com/mcpgw/mcpgw/internal/operate/metrics"
+	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
 )
 
 var (
@@ -54,7 +54,7 @@ func (c *Console) overview(v *visit) error {
 	return render(v, overviewPage, data, nil)
 }
 
-type activityData struct{ Refused, Served []metrics.Call }
+type activityData struct{ Refused, Served []telemetry.Call }
 
 func (c *Console) activity(v *visit) error {
 	refused, err := c.Admin.Calls(v.r.Context(), v.reach, true, admin.Paging{Limit: 50})

@@ -1,9 +1,9 @@
-// Package direct is an HTTP/1.1 client that makes each request on its caller's goroutine, over a pooled connection.
+// Package http1 is an HTTP/1.1 client that makes each request on its caller's goroutine, over a pooled connection.
 // net/http's own transport hands every request to two goroutines of the connection's, which costs more CPU than all of the
 // gateway's checks together, and keeps their stacks for as long as a stream is open.
 //
 // Replies are parsed by net/http. Whatever is not plain HTTP/1.1, such as HTTP/2 or a proxy, is left to its transport.
-package direct
+package http1
 
 import (
 	"context"

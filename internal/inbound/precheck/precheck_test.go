@@ -1,4 +1,4 @@
-package edge_test
+package precheck_test
 
 import (
 	"net/http"
@@ -6,16 +6,16 @@ import (
 	"testing"
 
 	"github.com/mcpgw/mcpgw/internal/config"
-	"github.com/mcpgw/mcpgw/internal/inbound/edge"
+	"github.com/mcpgw/mcpgw/internal/inbound/precheck"
 )
 
-func rules(t *testing.T, yaml string) *edge.Rules {
+func rules(t *testing.T, yaml string) *precheck.Rules {
 	t.Helper()
 	cfg, err := config.Parse("servers.yaml", []byte("servers: {}\n"+yaml), func(string) (string, bool) { return "", false })
 	if err != nil {
 		t.Fatal(err)
 	}
-	return edge.New(cfg)
+	return precheck.New(cfg)
 }
 
 const public = "listen: 0.0.0.0:8788\npublic_url: https://mcp.example.com\n"

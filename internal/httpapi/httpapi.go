@@ -1,6 +1,6 @@
-// Package web holds what the gateway's own endpoints share: reading small bodies, writing JSON, and the facts about a
-// request that the gateway's edge has worked out.
-package web
+// Package httpapi holds what the gateway's own endpoints share: reading small bodies, writing JSON, and the facts about a
+// request that the gateway has worked out.
+package httpapi
 
 import (
 	"bytes"

@@ -1,4 +1,4 @@
-package direct_test
+package http1_test
 
 import (
 	"bufio"
@@ -18,7 +18,7 @@ import (
 
 	"go.uber.org/goleak"
 
-	"github.com/mcpgw/mcpgw/internal/mcp/direct"
+	"github.com/mcpgw/mcpgw/internal/mcp/http1"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -38,7 +38,7 @@ func standard(settings *tls.Config) *http.Transport {
 
 func newDirect(origin string, settings *tls.Config) transport {
 	target, _ := url.Parse(origin)
-	return direct.New(target, standard(settings))
+	return http1.New(target, standard(settings))
 }
 
 // certificate returns the two sides' settings for httptest's own certificate.

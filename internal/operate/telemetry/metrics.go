@@ -1,6 +1,4 @@
-// Package metrics counts what the gateway does, for Prometheus and for the console. Every label has a bounded set of
-// values, and all figures are those of this replica since it started.
-package metrics
+package telemetry
 
 import (
 	"net/http"
@@ -35,8 +33,8 @@ type Metrics struct {
 	refused  ring
 }
 
-// New returns counters that start at zero.
-func New() *Metrics {
+// NewMetrics returns counters that start at zero.
+func NewMetrics() *Metrics {
 	counter := func(name, help string, labels ...string) *prometheus.CounterVec {
 		return prometheus.NewCounterVec(prometheus.CounterOpts{Name: name, Help: help}, labels)
 	}

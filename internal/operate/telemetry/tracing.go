@@ -1,6 +1,4 @@
-// Package tracing exports one OpenTelemetry span for each MCP request, named and described by OpenTelemetry's MCP conventions.
-// It is set up by the standard OTEL_* variables alone. Without an endpoint there is no Tracer, and no cost.
-package tracing
+package telemetry
 
 import (
 	"cmp"
@@ -32,8 +30,8 @@ type Tracer struct {
 	tracer   trace.Tracer
 }
 
-// New returns nil if the environment does not ask for traces.
-func New(ctx context.Context, log *slog.Logger) (*Tracer, error) {
+// NewTracer returns nil if the environment does not ask for traces.
+func NewTracer(ctx context.Context, log *slog.Logger) (*Tracer, error) {
 	exporter := os.Getenv("OTEL_TRACES_EXPORTER")
 	wanted := exporter + os.Getenv("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT") + os.Getenv("OTEL_EXPORTER_OTLP_ENDPOINT")
 	if wanted == "" || exporter == "none" || strings.EqualFold(os.Getenv("OTEL_SDK_DISABLED"), "true") {

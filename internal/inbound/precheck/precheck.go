@@ -1,6 +1,6 @@
-// Package edge holds the checks that come before any credential is looked at: Host, Origin and the size of the headers.
+// Package precheck holds the checks that come before any credential is looked at: Host, Origin and the size of the headers.
 // It also answers for CORS, and finds the client's address behind trusted proxies.
-package edge
+package precheck
 
 import (
 	"net/http"

@@ -1,5 +1,4 @@
-// Package logging makes the gateway's logger: readable lines on a terminal, and JSON elsewhere.
-package logging
+package telemetry
 
 import (
 	"bufio"
@@ -14,9 +13,9 @@ import (
 	"golang.org/x/term"
 )
 
-// New returns a logger that writes to out, and a function that writes what is still buffered.
+// NewLogger returns a logger that writes to out, and a function that writes what is still buffered.
 // format is "json", "text" or, to choose by whether out is a terminal, "auto" or "".
-func New(out io.Writer, format, level string) (log *slog.Logger, flush func(), err error) {
+func NewLogger(out io.Writer, format, level string) (log *slog.Logger, flush func(), err error) {
 	var minimum slog.Level
 	if minimum.UnmarshalText([]byte(cmp.Or(level, "info"))) != nil {
 		return nil, nil, fmt.Errorf("the log level is %q, but must be debug, info, warn or error", level)

@@ -1,6 +1,6 @@
 //go:build !unix
 
-package direct
+package http1
 
 import "net"
 

@@ -1,4 +1,4 @@
-package direct_test
+package http1_test
 
 import (
 	"context"
