@@ -10,7 +10,6 @@ import (
 
 	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
-	"github.com/mcpgw/mcpgw/serverauth"
 )
 
 const toolsChanged = "notifications/tools/list_changed"
@@ -216,7 +215,7 @@ func TestConnectionIsStoredOnlyForWhoAsked(t *testing.T) {
 		"the user refuses at the server": func(t *testing.T, g *gwtest.Gateway, v *vendor, link string) {
 			b, location := away(t, g, v, link)
 			u, _ := url.Parse(location)
-			b.Open(g.URL+serverauth.CallbackPath+"?error=access_denied&state="+u.Query().Get("state")).Shows(403, "nothing is connected")
+			b.Open(g.URL+callbackPath+"?error=access_denied&state="+u.Query().Get("state")).Shows(403, "nothing is connected")
 		},
 	} {
 		t.Run(name, func(t *testing.T) {

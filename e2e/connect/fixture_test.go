@@ -78,3 +78,5 @@ func wantNone(t *testing.T, where, text string, secrets ...string) {
 		}
 	}
 }
+
+const callbackPath, documentPath = "/oauth/upstream-callback", "/oauth/client-metadata.json"

@@ -16,8 +16,8 @@ import (
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/gateway"
+	"github.com/mcpgw/mcpgw/internal/store"
 	"github.com/mcpgw/mcpgw/serverauth"
-	"github.com/mcpgw/mcpgw/serverauth/connect"
 )
 
 // holdTokens keeps token requests waiting until release is called. arrived is closed at the first.
@@ -210,13 +210,13 @@ func disconnect(t *testing.T, g *gwtest.Gateway) (revoked bool) {
 	g.Stop()
 	db, err := gateway.OpenStore(t.Context(), cfg, slog.New(slog.DiscardHandler))
 	gwtest.Must(t, err)
-	source := serverauth.New(cfg.Servers["up"], serverauth.Env{DB: db, PublicURL: cfg.PublicURL})
+	source := newClient(cfg, db, cfg.Servers["up"], &http.Transport{}, nil).Source
 	defer source.Close()
-	service := &connect.Service{
+	service := &serverauth.Connector{
 		Config: cfg, DB: db, Audit: audit.NewTrail(db, cfg.Audit), Report: func(string, error) {},
 		Sources: map[string]*serverauth.OAuth{"up": source.(*serverauth.OAuth)},
 	}
-	revoked, err = service.Disconnect(t.Context(), serverauth.ConnectionID(caller.Person{Issuer: caller.LocalUsers, Subject: "ana"}.ID(), "up"))
+	revoked, err = service.Disconnect(t.Context(), store.ConnectionID(caller.Person{Issuer: caller.LocalUsers, Subject: "ana"}.ID(), "up"))
 	gwtest.Must(t, err)
 	gwtest.Must(t, db.Close(t.Context()))
 	g.Restart("")

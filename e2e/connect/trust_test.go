@@ -15,6 +15,7 @@ import (
 	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/egress"
 	"github.com/mcpgw/mcpgw/internal/gateway"
 	"github.com/mcpgw/mcpgw/internal/store"
 	"github.com/mcpgw/mcpgw/serverauth"
@@ -88,9 +89,7 @@ func TestURLsThatAServerSuppliesMustBePublicHTTPS(t *testing.T) {
 					server.AuthType, server.ClientCredentials = config.AuthClientCredentials, &config.ClientCredentials{}
 					server.ClientCredentials.ClientID = fmt.Sprint("app-", i)
 				}
-				source := serverauth.New(&server, serverauth.Env{
-					DB: db, PublicURL: cfg.PublicURL, Network: network, Transport: &http.Transport{DialContext: network.DialContext}, Fetched: func(error) {},
-				})
+				source := newClient(cfg, db, &server, &http.Transport{DialContext: network.DialContext}, network).Source
 				defer source.Close()
 				var err error
 				if auto, ok := source.(*serverauth.OAuth); ok {
@@ -175,4 +174,10 @@ func TestConfiguredSecretDoesNotFollowTheServerElsewhere(t *testing.T) {
 		disconnect(t, g)
 		elsewhere.WantSeen(0)
 	})
+}
+
+// newClient returns the gateway's client of a server, with no gateway around it.
+func newClient(cfg *config.Config, db *store.DB, s *config.Server, transport http.RoundTripper, network egress.Network) *serverauth.Client {
+	kept, _ := transport.(*http.Transport)
+	return serverauth.NewClient(s, serverauth.Env{Config: cfg, DB: db, Transport: kept, Network: network, Fetched: func(error) {}})
 }

@@ -214,18 +214,18 @@ func TestRegistrationDescribesTheClientAsConfigured(t *testing.T) {
 		"tos_uri": "https://acme.example/tos", "policy_uri": "https://acme.example/policy", "token_endpoint_auth_method": "none"`
 	g, v := start(t, `oauth_metadata: {redirect_uris: ["https://elsewhere.example"], software_statement: x, `+strings.Join(strings.Fields(description), " ")+`}`)
 	mustConnect(t, &g.Client, "ana")
-	want := rpc.As[map[string]any](fmt.Appendf(nil, `{%s, "application_type": "native", "redirect_uris": [%q]}`, description, g.URL+serverauth.CallbackPath))
+	want := rpc.As[map[string]any](fmt.Appendf(nil, `{%s, "application_type": "native", "redirect_uris": [%q]}`, description, g.URL+callbackPath))
 	if got := rpc.As[map[string]any]([]byte(v.requests("/register", "")[0].Body)); !reflect.DeepEqual(got, want) {
 		t.Errorf("got %v\nwant %v", got, want)
 	}
 	g.Get("/oauth/client-metadata/up.json", "").Want(200, `"client_name":"Acme"`, `"client_id":"`+g.URL+`/oauth/client-metadata/up.json"`)
-	g.Get(serverauth.DocumentPath, "").Want(200, `"client_name":"mcpgw"`, `"client_id":"`+g.URL+serverauth.DocumentPath+`"`)
+	g.Get(documentPath, "").Want(200, `"client_name":"mcpgw"`, `"client_id":"`+g.URL+documentPath+`"`)
 }
 
 func TestPublicGatewayOffersItsMetadataDocument(t *testing.T) {
 	t.Parallel()
 	for _, test := range []struct{ publicURL, settings, want string }{
-		{"https://gateway.example", "", "https://gateway.example" + serverauth.DocumentPath},
+		{"https://gateway.example", "", "https://gateway.example" + documentPath},
 		{"https://gateway.example", "oauth_metadata: {client_id: app}", "app"},
 		{"https://gateway.example", "oauth_metadata: {client_metadata_url: false}", "registered"},
 		{"https://localhost", "", "registered"},
@@ -234,7 +234,8 @@ func TestPublicGatewayOffersItsMetadataDocument(t *testing.T) {
 		v.describe(`{"client_id_metadata_document_supported":true}`)
 		v.route("/register", reply(201, `{"client_id":"registered"}`))
 		cfg, db := openStore(t, configFor(v.URL+"/mcp", test.settings))
-		source := serverauth.New(cfg.Servers["up"], serverauth.Env{DB: db, PublicURL: test.publicURL, Transport: v.Client().Transport})
+		cfg.PublicURL = test.publicURL
+		source := newClient(cfg, db, cfg.Servers["up"], v.Client().Transport, nil).Source
 		location, _, err := source.(*serverauth.OAuth).Begin(t.Context(), caller.Person{}, "state")
 		if source.Close(); err != nil || !strings.Contains(location, "client_id="+url.QueryEscape(test.want)+"&") {
 			t.Errorf("%+v: got %s, %v", test, location, err)

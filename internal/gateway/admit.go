@@ -216,10 +216,10 @@ func (g *Gateway) charge(ctx context.Context, c *call) error {
 		c.bill, c.unpaidBytes = bill, int64(len(c.body))
 		return nil
 	}
-	if _, err := c.server.identityHeader(c.caller); err != nil {
+	if _, err := c.server.client.IdentityOf(c.caller); err != nil {
 		return err
 	}
-	if _, err := c.server.source.Credential(ctx, c.caller); refusal.Is(err, refusal.NotConnected) {
+	if _, err := c.server.client.Source.Credential(ctx, c.caller); refusal.Is(err, refusal.NotConnected) {
 		c.unconnected = true
 		return nil
 	} else if err != nil {

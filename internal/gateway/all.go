@@ -12,15 +12,15 @@ import (
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
-	"github.com/mcpgw/mcpgw/internal/inbound/grants"
 	"github.com/mcpgw/mcpgw/internal/mcp/aggregate"
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
 	"github.com/mcpgw/mcpgw/internal/mcp/handover"
+	"github.com/mcpgw/mcpgw/internal/mcp/relay"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 )
 
 // allServers is the slug of /mcp, which no server can have.
-const allServers = grants.AllServers
+const allServers = config.AllServers
 
 // newAll returns the stand-in server of /mcp. It lets in anyone whom the gateway knows, and has no rules of its own:
 // those of each real server apply to the requests that are made to it.
@@ -103,7 +103,7 @@ func (m members) Open(ctx context.Context, slug string) (bridge.Backend, error) 
 	if s.AuthType == config.AuthOAuthAuto && trial.caller.Person.IsService() {
 		return nil, unknownServer(slug)
 	}
-	return s.member.Over(func(ctx context.Context, out *bridge.Outgoing) (*http.Response, error) {
+	return s.member.Over(func(ctx context.Context, out *relay.Outgoing) (*http.Response, error) {
 		return m.g.subcall(ctx, &handover.Request{
 			Method: out.Method, Header: out.Header, Body: out.Body, Server: slug, Resource: allServers,
 			Address: outer.visit.Address, RequestID: outer.visit.RequestID,

@@ -156,7 +156,7 @@ func (c *call) fail(ctx context.Context, err error) {
 		if c.refused != nil {
 			c.refused <- r
 		} else if r.Reason.Kind().Status == http.StatusUnauthorized {
-			w.Header().Set("WWW-Authenticate", c.challenge(r))
+			w.Header().Set("WWW-Authenticate", c.snap.oauth.Challenge(c.request, c.slug, r))
 		}
 		refusal.Write(w, r, c.envelope.ID)
 		return

@@ -110,15 +110,15 @@ func (s *snapshot) examineServer(ctx context.Context, srv *server, l *diagnosis.
 		s.examineSignIn(ctx, srv.Slug, l)
 	}
 	remote := srv.URL != config.DemoURL && srv.Transport != config.TransportStdio
-	if remote && (!l.Network(ctx, srv.url, srv.TLS) || !srv.examinePath(ctx, l)) {
+	if remote && (!l.Network(ctx, srv.client.URL, srv.TLS) || !srv.examinePath(ctx, l)) {
 		return
 	}
 	who := operator(s.cfg)
-	if source, ok := srv.source.(*serverauth.OAuth); ok {
+	if source, ok := srv.client.Source.(*serverauth.OAuth); ok {
 		detail, err := source.Probe(ctx)
 		l.Result("OAuth discovery", detail, err, "Change the server's oauth_metadata as the message says.")
 	} else if srv.AuthType == config.AuthClientCredentials {
-		_, err := srv.source.Credential(ctx, who)
+		_, err := srv.client.Source.Credential(ctx, who)
 		if !l.Result("token", "the token endpoint gave a token", err, "Check client_id, client_secret, token_endpoint and scope in client_credentials.") {
 			return
 		}
@@ -140,14 +140,14 @@ func (s *snapshot) examineServer(ctx context.Context, srv *server, l *diagnosis.
 // examinePath finds the commonest mistake: the server's site in place of its endpoint. It sends no credential.
 func (s *server) examinePath(ctx context.Context, l *diagnosis.List) bool {
 	isEndpoint := func(path string) bool {
-		target := *s.url
+		target := *s.client.URL
 		target.Path, target.RawPath = path, ""
 		r, err := http.NewRequestWithContext(ctx, http.MethodPost, target.String(), strings.NewReader(`{"jsonrpc":"2.0","id":1,"method":"ping"}`))
 		if err != nil {
 			return false
 		}
 		r.Header = http.Header{"Content-Type": {"application/json"}, "Accept": {"application/json, text/event-stream"}}
-		resp, err := s.transport.RoundTrip(r)
+		resp, err := s.client.Transport.RoundTrip(r)
 		if err != nil {
 			return false
 		}
@@ -159,7 +159,7 @@ func (s *server) examinePath(ctx context.Context, l *diagnosis.List) bool {
 		}
 		return resp.StatusCode != http.StatusOK || !strings.HasPrefix(resp.Header.Get("Content-Type"), "text/") || rpc.IsEventStream(resp.Header.Get("Content-Type"))
 	}
-	if s.Transport != config.TransportHTTP || isEndpoint(s.url.Path) || !isEndpoint(strings.TrimSuffix(s.url.Path, "/")+"/mcp") {
+	if s.Transport != config.TransportHTTP || isEndpoint(s.client.URL.Path) || !isEndpoint(strings.TrimSuffix(s.client.URL.Path, "/")+"/mcp") {
 		return true
 	}
 	return l.Result("endpoint", "", errors.New("url is not an MCP endpoint, but there is one at /mcp below it"), "Add /mcp to the end of url.")

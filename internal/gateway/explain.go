@@ -5,7 +5,6 @@ import (
 	"context"
 	"fmt"
 	"net/http"
-	"slices"
 	"strings"
 
 	"github.com/mcpgw/mcpgw/internal/config"
@@ -14,7 +13,6 @@ import (
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 	"github.com/mcpgw/mcpgw/internal/operate/diagnosis"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/secret"
 )
 
 // Explain takes a credential down the request path, as far as the last step before anything is spent or sent.
@@ -83,11 +81,11 @@ func (g *Gateway) rehearse(ctx context.Context, c *call, steps *diagnosis.List) 
 		}
 		steps.Add("limits", diagnosis.OK, detail, "")
 	}
-	who, err := c.server.identityHeader(c.caller)
+	who, err := c.server.client.IdentityOf(c.caller)
 	if err != nil {
 		return nil, "identity forwarding", err
 	}
-	credential, err := c.server.source.Credential(ctx, c.caller)
+	credential, err := c.server.client.Source.Credential(ctx, c.caller)
 	if err != nil {
 		return nil, "upstream credential", err
 	}
@@ -100,32 +98,8 @@ func (g *Gateway) rehearse(ctx context.Context, c *call, steps *diagnosis.List) 
 		steps.Add("local command", diagnosis.OK, "it gets no headers; "+detail, "")
 		return nil, "", nil
 	}
-	r, err := c.server.request(c.outgoing(), c.server.url, credential, who)
-	if err != nil {
-		return nil, "upstream credential", err
-	}
-	for name, values := range r.Header {
-		isIdentity := c.server.identity != nil && name == c.server.identity.Name()
-		if t, err := jose.Parse(who); err == nil && isIdentity {
-			payload, _ := t.Claims.JSON()
-			r.Header[name] = []string{"a JWT with " + string(payload)}
-		} else if credential.Headers()[name] != nil || c.server.passthrough[name] != nil || name == "Dpop" || isIdentity && c.server.Identity.Method == config.IdentityBearer {
-			r.Header[name] = []string{mask(values[0])}
-		}
-	}
-	return r.Header, "", nil
-}
-
-// mask keeps only a scheme such as Bearer. A short value could be guessed from a hash, so it gets none.
-func mask(value string) string {
-	scheme, rest, _ := strings.Cut(value, " ")
-	if !slices.Contains([]string{"bearer", "basic", "dpop", "token"}, strings.ToLower(scheme)) {
-		scheme, rest = "", value
-	}
-	if len(rest) < 24 {
-		return strings.TrimSpace(scheme + " [masked]")
-	}
-	return strings.TrimSpace(scheme + " [masked, " + secret.Mask(rest) + "]")
+	header, err = c.server.client.Preview(c.outgoing(), credential, who)
+	return header, "upstream credential", err
 }
 
 // rehearseAdmission tells from admit's outcome which of its checks passed. They are listed in the order in which it makes them.

@@ -23,8 +23,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/mcp/stdio"
 	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
 	"github.com/mcpgw/mcpgw/internal/store"
-	"github.com/mcpgw/mcpgw/serverauth/connect"
-	"github.com/mcpgw/mcpgw/serverauth/signer"
+	"github.com/mcpgw/mcpgw/serverauth"
 )
 
 // Gateway serves one config at a time. Its fields outlive a reload; what a config compiles to is in the snapshot.
@@ -32,7 +31,7 @@ type Gateway struct {
 	log       *slog.Logger
 	db        *store.DB
 	auth      authn.Shared
-	signer    *signer.Signer
+	signer    *serverauth.Signer
 	switches  *switches.Board
 	audit     *audit.Trail
 	sessions  *relay.Binder
@@ -47,7 +46,7 @@ type Gateway struct {
 	all       *upstream // of /mcp, which outlives every reload
 	resources *aggregate.Memory
 	changes   changes
-	watcher   *connect.Watcher
+	watcher   *serverauth.Watcher
 
 	snapshot  atomic.Pointer[snapshot]
 	reloading sync.Mutex
@@ -83,7 +82,7 @@ func (g *Gateway) assemble(ctx context.Context, cfg *config.Config) (err error) 
 	for _, topic := range []store.Topic{store.SwitchChanged, store.SigningKeyChanged, store.Missed} {
 		g.db.On(topic, func(string) { signal(g.reread) })
 	}
-	if g.signer, err = signer.New(ctx, g.db, cfg.Env.IdentityKey); err != nil {
+	if g.signer, err = serverauth.NewSigner(ctx, g.db, cfg.Env.IdentityKey); err != nil {
 		return err
 	}
 	if g.switches, err = switches.NewBoard(ctx, g.db, g.rulesChanged); err != nil {
@@ -94,7 +93,7 @@ func (g *Gateway) assemble(ctx context.Context, cfg *config.Config) (err error) 
 		DB: g.db, Revoked: revocation.NewList(g.db, g.calls.wake), Throttle: authn.NewThrottle(g.db),
 		Stats: &authn.CacheStats{}, IsIdentityJWT: g.signer.Signed,
 	}
-	g.front, g.watcher = bridge.NewFront(g.db), connect.NewWatcher(g.db, g.connectionChanged)
+	g.front, g.watcher = bridge.NewFront(g.db), serverauth.NewWatcher(g.db, g.connectionChanged)
 	if g.tracer, err = telemetry.NewTracer(ctx, g.log); err != nil {
 		return err
 	}
@@ -140,14 +139,14 @@ func (g *Gateway) followStore(ctx context.Context) {
 	if !g.db.Shared() {
 		return
 	}
-	for wait := revocation.Trust / 4; ; {
+	for wait := store.Trust / 4; ; {
 		select {
 		case <-ctx.Done():
 			return
 		case <-g.reread:
 		case <-time.After(wait):
 		}
-		wait = revocation.Trust / 4
+		wait = store.Trust / 4
 		lost, err := g.db.Emptied(ctx)
 		if lost {
 			g.log.Error("Redis has lost its data, and with it every stored key, sign-in, revocation and kill switch; restore a backup, and give Redis persistence")

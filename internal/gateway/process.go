@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -23,13 +24,14 @@ type processConn struct {
 	*stdio.Process
 	upstream *upstream
 	shared   bool
+	header   string
 }
 
 func (g *Gateway) processDialer(cfg *config.Config, s *config.Server, u *upstream) func(context.Context, *bridge.Request) (bridge.Conn, error) {
 	return func(_ context.Context, r *bridge.Request) (bridge.Conn, error) {
 		log := g.log.With("server", s.Slug)
 		if !s.Shared {
-			if _, err := u.identityHeader(r.Caller); err != nil { // the process would be of no use to this caller
+			if _, err := u.client.IdentityOf(r.Caller); err != nil { // the process would be of no use to this caller
 				return nil, err
 			}
 			log = log.With("user", r.Caller.Name)
@@ -38,7 +40,7 @@ func (g *Gateway) processDialer(cfg *config.Config, s *config.Server, u *upstrea
 		if err != nil {
 			return nil, refusal.New(refusal.UpstreamUnreachable, fmt.Sprintf("The server %q is unreachable: its command could not be started", s.Slug), err)
 		}
-		return &processConn{p, u, s.Shared}, nil
+		return &processConn{p, u, s.Shared, cmp.Or(s.Identity, &config.IdentityForwarding{}).HeaderName}, nil
 	}
 }
 
@@ -48,11 +50,11 @@ func (c *processConn) Send(ctx context.Context, r *bridge.Request, m *rpc.Messag
 	} else {
 		params := withoutOwnMeta(m.Params)
 		if m.ID != nil && (!c.shared || m.Method != rpc.Initialize && m.Method != rpc.Discover) { // a shared process is nobody's
-			who, err := c.upstream.identityHeader(r.Caller)
+			who, err := c.upstream.client.IdentityOf(r.Caller)
 			if err != nil {
 				return err
 			} else if who != "" {
-				params = params.WithMeta(metaPrefix+strings.ToLower(c.upstream.identity.Name()), rpc.Raw(who))
+				params = params.WithMeta(metaPrefix+strings.ToLower(c.header), rpc.Raw(who))
 			}
 		}
 		m = &rpc.Message{ID: m.ID, Method: m.Method, Params: params}

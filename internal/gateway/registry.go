@@ -10,8 +10,8 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
-	"github.com/mcpgw/mcpgw/internal/inbound/revocation"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/store"
 )
 
 // registry holds the calls in flight, so that they can be ended when their right to go on does.
@@ -117,7 +117,7 @@ func (g *Gateway) watchCalls(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		case <-g.calls.changed:
-		case <-time.After(revocation.Trust / 12):
+		case <-time.After(store.Trust / 12):
 		}
 		g.calls.mu.Lock()
 		calls := slices.Collect(maps.Keys(g.calls.calls))
@@ -164,7 +164,7 @@ func (g *Gateway) interruption(c *call, w *watch, now time.Time) error {
 	switch {
 	case w.listens && g.draining.Load():
 		return errStopping()
-	case w.listens && !w.caller.Expires.IsZero() && now.After(w.caller.Expires.Add(revocation.Trust)):
+	case w.listens && !w.caller.Expires.IsZero() && now.After(w.caller.Expires.Add(store.Trust)):
 		return refusal.Newf(refusal.Expired, "Token is expired")
 	}
 	return g.switches.Check(w.caller, c.slug, w.tool)

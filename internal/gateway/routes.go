@@ -14,9 +14,6 @@ import (
 	"github.com/mcpgw/mcpgw/internal/operate/admin"
 	"github.com/mcpgw/mcpgw/internal/operate/console"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/oauth"
-	"github.com/mcpgw/mcpgw/oauth/tokenapi"
-	"github.com/mcpgw/mcpgw/serverauth/signer"
 )
 
 const jwksPath = "/.well-known/jwks.json"
@@ -52,7 +49,7 @@ func checkEdge(snap *snapshot, w http.ResponseWriter, r *http.Request) error {
 	case r.Method == http.MethodGet && strings.HasSuffix(path, "callback") && strings.HasPrefix(path, "/oauth/"):
 		// A browser may name the provider that sent it back. The state and a cookie guard these pages.
 		return snap.edge.CheckHost(r)
-	case oauth.IsOpenToPages(path):
+	case snap.oauth.IsOpenToPages(path):
 		precheck.AllowOrigin(w, "*")
 		return snap.edge.CheckHost(r)
 	}
@@ -60,7 +57,7 @@ func checkEdge(snap *snapshot, w http.ResponseWriter, r *http.Request) error {
 }
 
 func (g *Gateway) route(snap *snapshot, x *exchange, r *http.Request) {
-	if workspace, slug, ok := parseServerPath(r.URL.Path); ok {
+	if workspace, slug, ok := config.ParseServerPath(r.URL.Path); ok {
 		x.call = &call{snap: snap, request: r, visit: &x.visit, began: x.began, workspace: workspace, slug: slug, resource: slug}
 		g.serveCall(x, x.call)
 		return
@@ -75,25 +72,6 @@ func (s *snapshot) serveOwnRoute(x *exchange, r *http.Request) {
 		return
 	}
 	s.mux.ServeHTTP(x, httpapi.WithVisit(r, &x.visit))
-}
-
-// parseServerPath reads /mcp, /{server}/mcp and /{workspace}/{server}/mcp, with or without a trailing slash.
-func parseServerPath(path string) (workspace, slug string, ok bool) {
-	path, ok = strings.CutSuffix(strings.TrimSuffix(path, "/"), "/mcp")
-	if ok && path == "" {
-		return "", allServers, true
-	}
-	if !ok || !strings.HasPrefix(path, "/") {
-		return "", "", false
-	}
-	first, second, two := strings.Cut(path[1:], "/")
-	if first == "" || config.IsReserved(first) || two && (second == "" || second == allServers || strings.Contains(second, "/")) {
-		return "", "", false
-	}
-	if two {
-		return first, second, true
-	}
-	return "", first, true
 }
 
 // noRoute tells a path that does not exist from one that takes other methods.
@@ -120,11 +98,8 @@ func (g *Gateway) routes(snap *snapshot) *http.ServeMux {
 	mux.HandleFunc("GET /health", func(w http.ResponseWriter, _ *http.Request) { httpapi.WriteJSON(w, http.StatusOK, status{"ok"}) })
 	mux.Handle("GET /ready", httpapi.Handler(g.serveReady))
 	mux.Handle("GET "+jwksPath, httpapi.Handler(g.serveJWKS))
-	mux.Handle("GET "+resourceMetadataPath, httpapi.Handler(snap.serveResourceMetadata))
-	mux.Handle("GET "+resourceMetadataPath+"/", httpapi.Handler(snap.serveResourceMetadata))
-	tokens := &tokenapi.API{Config: snap.cfg, Auth: snap.auth, Audit: g.audit}
 	service := &admin.Service{
-		Config: snap.cfg, Auth: snap.auth, Tokens: tokens, Connect: snap.connect, Board: g.switches, Signer: g.signer, Trail: g.audit,
+		Config: snap.cfg, Auth: snap.auth, Tokens: snap.oauth.Tokens, Connect: snap.connect, Board: g.switches, Signer: g.signer, Trail: g.audit,
 		Pins: g.pins, Metrics: g.metrics, SignIn: snap.signIn, Diagnoser: g,
 	}
 	exposition := g.metrics.Handler()
@@ -132,7 +107,6 @@ func (g *Gateway) routes(snap *snapshot) *http.ServeMux {
 		exposition.ServeHTTP(w, r)
 		return nil
 	}))
-	tokens.Register(mux)
 	service.Register(mux)
 	(&console.Console{Admin: service, SignIn: snap.signIn}).Register(mux)
 	snap.signIn.Register(mux)
@@ -164,7 +138,7 @@ func (g *Gateway) serveJWKS(w http.ResponseWriter, _ *http.Request) error {
 		return err
 	}
 	w.Header().Set("Content-Type", "application/json")
-	w.Header().Set("Cache-Control", fmt.Sprintf("public, max-age=%.0f", signer.PublishedFor.Seconds()))
+	w.Header().Set("Cache-Control", fmt.Sprintf("public, max-age=%.0f", g.signer.PublishedFor().Seconds()))
 	_, _ = w.Write(document)
 	return nil
 }

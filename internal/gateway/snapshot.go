@@ -12,7 +12,6 @@ import (
 	"github.com/mcpgw/mcpgw/internal/inbound/signin"
 	"github.com/mcpgw/mcpgw/oauth"
 	"github.com/mcpgw/mcpgw/serverauth"
-	"github.com/mcpgw/mcpgw/serverauth/connect"
 )
 
 // snapshot is one config, compiled. It is never changed; a reload swaps in another.
@@ -21,7 +20,7 @@ type snapshot struct {
 	edge    *precheck.Rules
 	auth    *authn.Authenticator
 	signIn  *signin.Service
-	connect *connect.Service
+	connect *serverauth.Connector
 	oauth   *oauth.Server
 	servers map[string]*server
 	slugs   []string       // of the servers, in order
@@ -41,7 +40,7 @@ func (g *Gateway) compile(cfg *config.Config, previous *snapshot) (*snapshot, er
 	}
 	snap := &snapshot{cfg: cfg, edge: precheck.New(cfg), auth: auth, servers: make(map[string]*server, len(cfg.Servers))}
 	snap.signIn = signin.New(cfg, auth, g.audit)
-	snap.connect = &connect.Service{
+	snap.connect = &serverauth.Connector{
 		Config: cfg, DB: g.db, SignIn: snap.signIn, Audit: g.audit, Watcher: g.watcher, Sources: map[string]*serverauth.OAuth{},
 		Report: func(server string, err error) {
 			g.log.Warn("tokens could not be revoked upstream", "server", server, "error", err)
@@ -56,7 +55,7 @@ func (g *Gateway) compile(cfg *config.Config, previous *snapshot) (*snapshot, er
 			return nil, fmt.Errorf("server %s: %w", slug, err)
 		}
 		snap.servers[slug] = &server{Server: settings, upstream: kept}
-		if source, ok := kept.source.(*serverauth.OAuth); ok {
+		if source, ok := kept.client.Source.(*serverauth.OAuth); ok {
 			snap.connect.Sources[slug] = source
 		}
 	}

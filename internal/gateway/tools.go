@@ -14,7 +14,6 @@ import (
 	"github.com/mcpgw/mcpgw/internal/mcp/relay"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/serverauth/connect"
 )
 
 // strayListBytes is how much of a reply to another method is searched for a tool list.
@@ -109,8 +108,8 @@ func (g *Gateway) filterLists(ctx context.Context, c *call, resp *http.Response)
 		}
 		filtered, err := policy.FilterList(message, func(tools []policy.Tool) ([]policy.Tool, error) {
 			tools, err := g.visible(ctx, c, tools)
-			if offerConnect && !slices.ContainsFunc(tools, func(t policy.Tool) bool { return t.Name == connect.ToolName }) {
-				tools = append(tools, policy.Tool{Definition: connect.Tool(c.slug)})
+			if offerConnect && !slices.ContainsFunc(tools, func(t policy.Tool) bool { return t.Name == rpc.ConnectTool }) {
+				tools = append(tools, policy.Tool{Definition: c.snap.connect.Tool(c.slug)})
 			}
 			return tools, err
 		})
@@ -133,13 +132,13 @@ func (c *call) wantsMore(ctx context.Context) bool {
 	if c.server.AuthType != config.AuthOAuthAuto || c.caller.Way != config.AcceptJWT || bytes.Contains(c.body, []byte(`"cursor"`)) {
 		return false
 	}
-	credential, err := c.server.source.Credential(ctx, c.caller)
+	credential, err := c.server.client.Source.Credential(ctx, c.caller)
 	return err == nil && credential.WantsMore
 }
 
 // isConnectTool reports whether a listed tool is the gateway's own.
 func isConnectTool(c *call, t policy.Tool) bool {
-	return t.Name == connect.ToolName && c.translated && bytes.Equal(rpc.Raw(t.Definition), rpc.Raw(connect.Tool(c.slug)))
+	return t.Name == rpc.ConnectTool && c.translated && bytes.Equal(rpc.Raw(t.Definition), rpc.Raw(c.snap.connect.Tool(c.slug)))
 }
 
 // restricted reports whether tool lists must be read, because some tool may be hidden from the caller or pinned.

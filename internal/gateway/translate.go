@@ -9,13 +9,13 @@ import (
 	"github.com/mcpgw/mcpgw/internal/mcp/relay"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/serverauth/connect"
+	"github.com/mcpgw/mcpgw/serverauth"
 )
 
 // send passes the call on to its server: as bytes where it can, and through the bridge where it must.
 func (g *Gateway) send(ctx context.Context, c *call) (*http.Response, error) {
 	if c.unconnected { // nothing was charged, so the call must not run even if the user has connected this instant
-		return g.serveFront(ctx, c, c.snap.connect.StandIn(c.slug, connect.Unconnected{}, false))
+		return g.serveFront(ctx, c, c.snap.connect.StandIn(c.slug, serverauth.Unconnected{}, false))
 	}
 	if c.slug == allServers {
 		return g.serveAll(ctx, c)
@@ -23,13 +23,13 @@ func (g *Gateway) send(ctx context.Context, c *call) (*http.Response, error) {
 	translate, err := c.mustTranslate(ctx)
 	var resp *http.Response
 	if !translate && err == nil {
-		if resp, err = c.server.exchange(ctx, c.outgoing()); err == nil && c.refusedForEra(ctx, resp) {
+		if resp, err = c.server.client.Exchange(ctx, c.outgoing()); err == nil && c.refusedForEra(ctx, resp) {
 			relay.Discard(resp)
 			translate = true
 		}
 	}
 	if refusal.Is(err, refusal.NotConnected) && c.tool() != "" { // it may have begun to run, so it is not sent again
-		return g.serveFront(ctx, c, c.snap.connect.StandIn(c.slug, connect.Unconnected{Cause: err}, false))
+		return g.serveFront(ctx, c, c.snap.connect.StandIn(c.slug, serverauth.Unconnected{Cause: err}, false))
 	}
 	if translate || refusal.Is(err, refusal.NotConnected) && !c.inquiry {
 		return g.translate(ctx, c)
@@ -90,11 +90,11 @@ func (g *Gateway) classify(ctx context.Context, c *call) {
 	if c.modern() {
 		c.resumesAt = g.front.Resumes(c.slug, c.body)
 	}
-	if c.server.AuthType != config.AuthOAuthAuto || c.tool() != connect.ToolName {
+	if c.server.AuthType != config.AuthOAuthAuto || c.tool() != rpc.ConnectTool {
 		return
 	}
 	if c.forConnect = c.snap.connect.Needed(ctx, c.caller, c.slug); !c.forConnect {
-		definition, _ := g.definition(ctx, c, connect.ToolName) // the server may have a tool of that name itself
+		definition, _ := g.definition(ctx, c, rpc.ConnectTool) // the server may have a tool of that name itself
 		c.forConnect = definition.Name == ""
 	}
 }

@@ -131,3 +131,6 @@ func family(id string) string {
 func errFamilyFull(id string) error {
 	return fmt.Errorf("the limit %s has %d counters already; it groups by something with too many values", family(id), maxFamily)
 }
+
+// ConnectionID returns the id of a person's connection to a server. A person's connections share a prefix.
+func ConnectionID(personID, server string) string { return personID + "/" + server }

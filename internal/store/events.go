@@ -3,9 +3,13 @@ package store
 import (
 	"context"
 	"strings"
+	"time"
 
 	"github.com/mcpgw/mcpgw/internal/refusal"
 )
+
+// Trust is how long a reading of the store is relied on. It bounds the harm of a broadcast that is lost.
+const Trust = time.Minute
 
 // Topic is a kind of event.
 type Topic string

@@ -13,7 +13,6 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/access/policy"
 	"github.com/mcpgw/mcpgw/internal/audit"
-	"github.com/mcpgw/mcpgw/internal/inbound/revocation"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/secret"
@@ -80,7 +79,7 @@ func (b *Book) Get(ctx context.Context, server string) (*Pins, error) {
 	b.mu.Lock()
 	known, epoch := b.cached[server], b.epoch
 	b.mu.Unlock()
-	if known.pins != nil && time.Since(known.read) < revocation.Trust {
+	if known.pins != nil && time.Since(known.read) < store.Trust {
 		return known.pins, nil
 	}
 	pins, err := b.table.Get(ctx, server)

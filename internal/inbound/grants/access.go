@@ -10,6 +10,7 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/claims"
+	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/inbound/revocation"
 	"github.com/mcpgw/mcpgw/internal/jose"
 	"github.com/mcpgw/mcpgw/internal/refusal"
@@ -42,7 +43,7 @@ func (i *Issuer) ResourceURL(resource string) string {
 	switch resource {
 	case "", AnyRoute:
 		return i.cfg.PublicURL
-	case AllServers:
+	case config.AllServers:
 		return i.cfg.PublicURL + "/mcp"
 	}
 	return i.cfg.PublicURL + "/" + resource + "/mcp"

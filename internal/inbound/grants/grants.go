@@ -29,11 +29,9 @@ const (
 	FromBrowser Kind = "browser"
 )
 
-// A resource is a server's slug or one of these. An empty one means wherever the key behind the grant works.
-const (
-	AllServers = "mcp" // the route /mcp
-	AnyRoute   = "*"   // every MCP route, for a client that named no resource
-)
+// AnyRoute is the resource of a client that named none: every MCP route. Any other resource is a server's slug,
+// config.AllServers, or empty for wherever the key behind the grant works.
+const AnyRoute = "*"
 
 // GlobalProvider stands for the external_auth_config at the top of the file.
 const GlobalProvider = "*"

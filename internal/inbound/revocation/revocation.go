@@ -16,9 +16,6 @@ import (
 	"github.com/mcpgw/mcpgw/internal/store"
 )
 
-// Trust is how long a check of the store is relied on. It bounds the harm of a broadcast that is lost.
-const Trust = time.Minute
-
 // OwnIssuer is the issuer under which the jtis of the gateway's own tokens are revoked.
 const OwnIssuer = "mcpgw:"
 
@@ -67,8 +64,8 @@ func NewList(db *store.DB, onChange func()) *List {
 func (l *List) note(tag string) {
 	now := time.Now()
 	l.mu.Lock()
-	if now.Sub(l.pruned) > Trust {
-		maps.DeleteFunc(l.changed, func(_ string, at time.Time) bool { return now.Sub(at) > Trust })
+	if now.Sub(l.pruned) > store.Trust {
+		maps.DeleteFunc(l.changed, func(_ string, at time.Time) bool { return now.Sub(at) > store.Trust })
 		l.pruned = now
 	}
 	if tag == "" {
@@ -115,7 +112,7 @@ func (l *List) Check(ctx context.Context, tags ...string) error {
 
 // Stale reports whether the caller must be checked against the store again.
 func (l *List) Stale(c *caller.Caller, now time.Time) bool {
-	return now.Sub(c.Checked) >= Trust || l.Changes(c)
+	return now.Sub(c.Checked) >= store.Trust || l.Changes(c)
 }
 
 // Changes reports whether something that the caller depends on may have changed since it was checked.

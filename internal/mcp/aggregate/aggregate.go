@@ -13,7 +13,6 @@ import (
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/serverauth/connect"
 )
 
 // Members is the servers that one request to /mcp may reach.
@@ -129,7 +128,7 @@ func (s *Server) callNamed(ctx context.Context, r *bridge.Request, listMethod st
 		return nil, err
 	}
 	s.noteLinks(r, t.server, result)
-	if r.Method == rpc.ToolsCall && t.name == connect.ToolName && !r.Client.Modern {
+	if r.Method == rpc.ToolsCall && t.name == rpc.ConnectTool && !r.Client.Modern {
 		peer.Notify(&rpc.Message{Method: bridge.ToolsChanged}) // this may be the client's only stream
 	}
 	return result.WithMeta(rpc.MetaServerInfo, nil), nil

@@ -10,7 +10,7 @@ import (
 
 	lru "github.com/hashicorp/golang-lru/v2"
 
-	"github.com/mcpgw/mcpgw/internal/access/policy"
+	"github.com/mcpgw/mcpgw/internal/mcp/relay"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
 
@@ -33,7 +33,7 @@ func NewStateless(wire Wire) *Stateless {
 }
 
 // Over returns the same backend with another way to reach the server.
-func (s *Stateless) Over(exchange func(context.Context, *Outgoing) (*http.Response, error)) *Stateless {
+func (s *Stateless) Over(exchange func(context.Context, *relay.Outgoing) (*http.Response, error)) *Stateless {
 	other := *s
 	other.wire.Exchange = exchange
 	return &other
@@ -149,9 +149,9 @@ func (s *Stateless) mirror(h http.Header, r *Request) {
 func (s *Stateless) learnMirrors(ctx context.Context, r *Request) bool {
 	name := r.Params.String("name")
 	items, err := ListAll(ctx, s, r.For(rpc.ToolsList, nil))
-	for _, tool := range policy.ParseTools(rpc.Object{"tools": rpc.Raw(items)}) {
-		if tool.Name == name && err == nil {
-			mirrors := findMirrors(rpc.As[rpc.Object](tool.Definition).Object("inputSchema"), nil)
+	for _, tool := range items {
+		if tool.String("name") == name && err == nil {
+			mirrors := findMirrors(tool.Object("inputSchema"), nil)
 			s.mirrors.Add(r.Caller.PersonID+name, mirrors)
 			return len(mirrors) > 0
 		}

@@ -9,7 +9,6 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/mcp/relay"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 	"github.com/mcpgw/mcpgw/internal/refusal"
@@ -19,24 +18,13 @@ import (
 type Wire struct {
 	Name string
 	// Exchange adds the server's credential and the caller's identity, and sends the request.
-	Exchange func(ctx context.Context, out *Outgoing) (*http.Response, error)
+	Exchange func(ctx context.Context, out *relay.Outgoing) (*http.Response, error)
 	// MessageBytes is the size of the largest message that is read.
 	MessageBytes int64
 }
 
-// Outgoing is a request to a server, before the gateway's own headers are added.
-type Outgoing struct {
-	Method  string
-	Header  http.Header // of which only the protocol's and the forwarded ones are sent
-	Session string
-	Body    []byte
-	Caller  *caller.Caller
-	// Target, if set, is used in place of the server's url. It must be in the same origin.
-	Target string
-}
-
 // NewOutgoing returns a request in the name of r's caller, with none of the protocol headers of the caller's own.
-func NewOutgoing(r *Request, method string, body []byte) *Outgoing {
+func NewOutgoing(r *Request, method string, body []byte) *relay.Outgoing {
 	h := make(http.Header, len(r.Header)+4)
 	for name, values := range r.Header {
 		if !strings.HasPrefix(name, "Mcp-") && name != "Last-Event-Id" && name != "Content-Type" {
@@ -47,7 +35,7 @@ func NewOutgoing(r *Request, method string, body []byte) *Outgoing {
 		h.Set("Accept", "application/json, text/event-stream")
 		h.Set("Content-Type", "application/json")
 	}
-	return &Outgoing{Method: method, Header: h, Body: body, Caller: r.Caller}
+	return &relay.Outgoing{Method: method, Header: h, Body: body, Caller: r.Caller}
 }
 
 // errNoAnswer means that a response ended before the answer came.

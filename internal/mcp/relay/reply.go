@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
-	"github.com/mcpgw/mcpgw/serverauth/headers"
 )
 
 // writeTimeout is how long a client may leave one write unread.
@@ -50,7 +49,12 @@ func (w *Writer) Copy(resp *http.Response) error {
 	contentType := resp.Header.Get("Content-Type")
 	h := w.W.Header()
 	start := func() {
-		headers.Return(h, resp.Header)
+		// Only these cross. Cookies, challenges and CORS headers are not among them.
+		for _, name := range [...]string{"Content-Type", "Retry-After", "Allow", rpc.HeaderVersion, rpc.HeaderSession} {
+			if values := resp.Header[name]; len(values) > 0 {
+				h[name] = values[:1:1]
+			}
+		}
 		h["Cache-Control"] = noStore
 		if rpc.IsEventStream(contentType) {
 			h["X-Accel-Buffering"] = noBuffer

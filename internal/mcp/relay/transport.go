@@ -12,6 +12,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/egress"
 	"github.com/mcpgw/mcpgw/internal/mcp/http1"
@@ -118,4 +119,15 @@ func Layer(err error) string {
 		return "the TCP connection failed"
 	}
 	return ""
+}
+
+// Outgoing is a request to a server, before the gateway's own headers are added.
+type Outgoing struct {
+	Method  string
+	Header  http.Header // of which only the protocol's and the forwarded ones are sent
+	Session string
+	Body    []byte
+	Caller  *caller.Caller
+	// Target, if set, is used in place of the server's url. It must be in the same origin.
+	Target string
 }

@@ -25,6 +25,9 @@ const (
 	ResourcesRead = "resources/read"
 )
 
+// ConnectTool is the one tool of a server that the user has not connected.
+const ConnectTool = "connect"
+
 // Keys of _meta.
 const (
 	MetaVersion      = "io.modelcontextprotocol/protocolVersion"

@@ -9,7 +9,6 @@ import (
 	"github.com/mcpgw/mcpgw/internal/access/switches"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/serverauth/signer"
 )
 
 // SwitchChange names a kill switch.
@@ -116,7 +115,7 @@ type Rotation struct {
 
 // RotateSigningKey publishes a new key, and keeps the old one until its last JWT has expired.
 func (s *Service) RotateSigningKey(ctx context.Context, r *Reach, how *Rotation) (*Page[SigningKey], error) {
-	delay, keep := 2*signer.PublishedFor, time.Duration(0)
+	delay, keep := 2*s.Signer.PublishedFor(), time.Duration(0)
 	for _, server := range s.Config.Servers {
 		if server.Identity != nil {
 			keep = max(keep, server.Identity.JWTExpirySeconds.Std())

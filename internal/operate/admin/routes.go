@@ -12,7 +12,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/operate/diagnosis"
 	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
-	"github.com/mcpgw/mcpgw/serverauth"
+	"github.com/mcpgw/mcpgw/internal/store"
 )
 
 // Prefix starts the path of every route.
@@ -115,7 +115,7 @@ func (s *Service) routes() []route {
 			return s.Connections(r.Context(), reach, r.URL.Query().Get("user"), r.URL.Query().Get("server"), p)
 		}, "user", "server")},
 		{del, "/connections/{person}/{server}", NeedAdmin, "Disconnect, by the connection's id", answer(func(r *http.Request, reach *Reach) (*Done, error) {
-			return s.Disconnect(r.Context(), reach, serverauth.ConnectionID(r.PathValue("person"), r.PathValue("server")))
+			return s.Disconnect(r.Context(), reach, store.ConnectionID(r.PathValue("person"), r.PathValue("server")))
 		})},
 		{post, "/servers/{name}/reset-client", NeedWholeAdmin, "Drop the gateway's registration at a server", named(s.ResetClient)},
 

@@ -17,9 +17,8 @@ import (
 	"github.com/mcpgw/mcpgw/internal/operate/diagnosis"
 	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/oauth/tokenapi"
-	"github.com/mcpgw/mcpgw/serverauth/connect"
-	"github.com/mcpgw/mcpgw/serverauth/signer"
+	"github.com/mcpgw/mcpgw/oauth"
+	"github.com/mcpgw/mcpgw/serverauth"
 )
 
 // Diagnoser runs doctor and explain, which need the request path itself.
@@ -32,12 +31,12 @@ type Diagnoser interface {
 type Service struct {
 	Config    *config.Config
 	Auth      *authn.Authenticator
-	Tokens    *tokenapi.API
-	Connect   *connect.Service
+	Tokens    *oauth.TokenAPI
+	Connect   *serverauth.Connector
 	SignIn    *signin.Service
 	Pins      *pins.Book
 	Board     *switches.Board
-	Signer    *signer.Signer
+	Signer    *serverauth.Signer
 	Trail     *audit.Trail
 	Metrics   *telemetry.Metrics
 	Diagnoser Diagnoser

@@ -12,7 +12,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/inbound/grants"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/store"
-	"github.com/mcpgw/mcpgw/oauth/tokenapi"
+	"github.com/mcpgw/mcpgw/oauth"
 	"github.com/mcpgw/mcpgw/serverauth"
 )
 
@@ -80,7 +80,7 @@ type Revocation struct {
 // Revoke ends a token or a user's sign-ins.
 func (s *Service) Revoke(ctx context.Context, r *Reach, target *Revocation) (*Done, error) {
 	if target.User == "" {
-		return &Done{"The token is revoked."}, s.Tokens.Revoke(ctx, r.caller, tokenapi.Revocation{Token: target.Token, JTI: target.JTI, Issuer: target.Issuer})
+		return &Done{"The token is revoked."}, s.Tokens.Revoke(ctx, r.caller, oauth.Revocation{Token: target.Token, JTI: target.JTI, Issuer: target.Issuer})
 	}
 	if target.Token+target.JTI != "" {
 		return nil, refusal.Newf(refusal.BadRequest, "Send one of token, jti and user")
@@ -113,7 +113,7 @@ type Connection struct {
 func (s *Service) Connections(ctx context.Context, r *Reach, user, server string, p Paging) (*Page[Connection], error) {
 	q := store.Query{After: p.After, Limit: p.Limit + 1}
 	if r.self {
-		q.Prefix = serverauth.ConnectionID(r.caller.PersonID, "")
+		q.Prefix = store.ConnectionID(r.caller.PersonID, "")
 	}
 	found, err := serverauth.Connections(s.Auth.DB).Find(ctx, q, func(c *serverauth.Connection) bool {
 		return r.owns(c.Workspace, c.Person) && (server == "" || c.Server == server) && (user == "" || c.Name == user || c.Person.Subject == user)

@@ -188,7 +188,7 @@ func (s *Service) DeleteUser(ctx context.Context, r *Reach, name string) (*Done,
 func (s *Service) clearUser(ctx context.Context, name string) error {
 	person := localUser(name)
 	keys, keysErr := s.Auth.Accounts.Keys(ctx, "", 0, func(k *accounts.Key) bool { return k.User == name && !k.InFile })
-	connections, listErr := serverauth.Connections(s.Auth.DB).Find(ctx, store.Query{Prefix: serverauth.ConnectionID(person.ID(), "")}, nil)
+	connections, listErr := serverauth.Connections(s.Auth.DB).Find(ctx, store.Query{Prefix: store.ConnectionID(person.ID(), "")}, nil)
 	_, err := s.Auth.Grants.RevokePerson(ctx, person)
 	errs := []error{keysErr, listErr, err}
 	for _, k := range keys {

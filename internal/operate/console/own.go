@@ -14,7 +14,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/operate/admin"
 	"github.com/mcpgw/mcpgw/internal/operate/clientconfig"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/serverauth"
+	"github.com/mcpgw/mcpgw/internal/store"
 )
 
 var serversPage, accessPage = page("servers"), page("access")
@@ -81,7 +81,7 @@ func (c *Console) actOnServers(v *visit, form url.Values) error {
 		v.left = err == nil
 		return err
 	case "disconnect":
-		return v.done(c.Admin.Disconnect(v.r.Context(), v.reach, serverauth.ConnectionID(who.PersonID, slug)))
+		return v.done(c.Admin.Disconnect(v.r.Context(), v.reach, store.ConnectionID(who.PersonID, slug)))
 	}
 	return unknownAction()
 }

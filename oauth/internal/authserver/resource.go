@@ -1,0 +1,86 @@
+package authserver
+
+import (
+	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/httpapi"
+	"github.com/mcpgw/mcpgw/internal/refusal"
+)
+
+const resourceMetadataPath = "/.well-known/oauth-protected-resource"
+
+// resourceMetadata is the RFC 9728 document, which tells a client where to get a token.
+type resourceMetadata struct {
+	Resource             string   `json:"resource"`
+	AuthorizationServers []string `json:"authorization_servers"`
+	Scopes               []string `json:"scopes_supported,omitempty"`
+	BearerMethods        []string `json:"bearer_methods_supported"`
+}
+
+// issuers returns where a client can get a token for the server, and the scopes to ask for there.
+func (s *Server) issuers(slug string) (issuers, scopes []string) {
+	srv := s.cfg.Servers[slug]
+	if slug == config.AllServers {
+		// One sign-in must do for all, so /mcp offers only the ways that are not one server's own.
+		srv = &config.Server{Workspaces: []string{"*"}}
+		for _, member := range s.cfg.Servers {
+			if member.JWTValidation == nil && member.ExternalAuth == nil {
+				srv.Accept = append(srv.Accept, member.Accept...)
+			}
+		}
+	}
+	switch {
+	case srv != nil && srv.Accepts(config.AcceptOAuth):
+		return []string{s.cfg.PublicURL}, []string{Scope}
+	case srv == nil || !srv.Accepts(config.AcceptJWT):
+		return nil, nil
+	case srv.JWTValidation != nil:
+		if rule := srv.JWTValidation.ClaimValues["scope"]; rule != nil && rule.MatchType != "regex" {
+			scopes = rule.Values
+		}
+		return urlsOnly(srv.JWTValidation), scopes
+	}
+	for name, w := range s.cfg.Workspaces {
+		if v := s.cfg.Organisations[w.Organisation].JWTValidation; v != nil && srv.Serves(name) && s.cfg.Env.OrganisationJWTs {
+			issuers = append(issuers, urlsOnly(v)...)
+		}
+	}
+	slices.Sort(issuers)
+	return slices.Compact(issuers), nil
+}
+
+// urlsOnly returns the issuers with which an OAuth client could work: it sends its token in Authorization alone.
+func urlsOnly(v *config.JWTValidation) []string {
+	return slices.DeleteFunc(slices.Clone(v.Issuers()), func(issuer string) bool {
+		return !strings.HasPrefix(issuer, "http") || !strings.EqualFold(v.HeaderKey, "Authorization")
+	})
+}
+
+// serveResourceMetadata has no document for a server without an OAuth way in, since one would draw API-key clients into OAuth.
+func (s *Server) serveResourceMetadata(w http.ResponseWriter, r *http.Request) error {
+	path := strings.TrimSuffix(strings.TrimPrefix(r.URL.Path, resourceMetadataPath), "/")
+	_, slug, _ := config.ParseServerPath(path)
+	issuers, scopes := s.issuers(slug)
+	if len(issuers) == 0 {
+		return refusal.Newf(refusal.NotFound, "There is no OAuth sign-in for this resource")
+	}
+	httpapi.WriteJSON(w, http.StatusOK, resourceMetadata{s.cfg.PublicURL + path, issuers, scopes, []string{"header"}})
+	return nil
+}
+
+// Challenge returns the WWW-Authenticate header of a 401 on an MCP route.
+func (s *Server) Challenge(request *http.Request, slug string, r *refusal.Refusal) string {
+	text := `Bearer realm="mcpgw"`
+	if r.Reason != refusal.MissingCredential {
+		text += `, error="invalid_token"`
+	}
+	// A server that does not exist looks like one with the defaults.
+	if issuers, _ := s.issuers(slug); len(issuers) > 0 || slug != config.AllServers && s.cfg.Servers[slug] == nil {
+		text += fmt.Sprintf(`, resource_metadata="%s%s%s"`, s.cfg.PublicURL, resourceMetadataPath, strings.TrimSuffix(request.URL.EscapedPath(), "/"))
+	}
+	return text
+}

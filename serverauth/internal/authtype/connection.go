@@ -1,0 +1,60 @@
+package authtype
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/mcpgw/mcpgw/internal/caller"
+	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/egress"
+	"github.com/mcpgw/mcpgw/internal/oauthclient"
+	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/store"
+)
+
+// ErrMoreScope is in a NotConnected refusal when the user is connected, and the server wants consent to more.
+var ErrMoreScope = errors.New("the server asks for more scopes")
+
+// Connection is one person's consent at one server, with everything needed to refresh and revoke its tokens.
+type Connection struct {
+	Person    caller.Person `json:"person"`
+	Name      string        `json:"name"`
+	Workspace string        `json:"workspace"`
+	Server    string        `json:"server"`
+	Connected time.Time     `json:"connected"`
+
+	// Binding ties the tokens to the server's URL and the configured issuer and client. Under other settings they are never sent.
+	Binding   string             `json:"binding"`
+	Authority egress.AuthServer  `json:"authority"`
+	Client    config.ClientAuth  `json:"client"` // of a configured client, only the id
+	Resource  string             `json:"resource,omitempty"`
+	Token     *oauthclient.Token `json:"token,omitzero"` // nil once the connection has lapsed
+
+	Requested []string    `json:"requested,omitempty"`
+	Wanted    []string    `json:"wanted,omitempty"` // by the server, beyond Requested
+	StepUps   []time.Time `json:"step_ups,omitempty"`
+}
+
+// Connections returns the table of all connections.
+func Connections(db *store.DB) store.Table[Connection] {
+	return store.NewTable[Connection](db, store.Connections)
+}
+
+// Remove deletes a connection and returns it, or nil if there was none. It waits for a refresh that is under way.
+func Remove(ctx context.Context, db *store.DB, id string) (*Connection, error) {
+	unlock, err := db.Lock(ctx, "connection/"+id)
+	if err != nil {
+		return nil, err
+	}
+	defer unlock()
+	removed, err := Connections(db).Take(ctx, id)
+	if removed == nil {
+		return nil, err
+	}
+	return removed, db.Publish(context.WithoutCancel(ctx), store.ConnectionChanged, id)
+}
+
+func notConnected(server string, cause error) error {
+	return refusal.New(refusal.NotConnected, "The user has not connected an account at the server \""+server+"\"", cause)
+}

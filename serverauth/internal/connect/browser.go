@@ -1,0 +1,214 @@
+package connect
+
+import (
+	"embed"
+	"errors"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/mcpgw/mcpgw/internal/caller"
+	"github.com/mcpgw/mcpgw/internal/httpapi"
+	"github.com/mcpgw/mcpgw/internal/inbound/signin"
+	"github.com/mcpgw/mcpgw/internal/oauthclient"
+	"github.com/mcpgw/mcpgw/internal/pages"
+	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/secret"
+	"github.com/mcpgw/mcpgw/internal/store"
+	"github.com/mcpgw/mcpgw/serverauth/internal/authtype"
+)
+
+//go:embed *.html
+var files embed.FS
+
+var (
+	askPage        = pages.New(files, nil, "ask.html")
+	donePage       = pages.New(files, nil, "done.html")
+	flowsPerPerson = store.Quota{What: "attempts to connect", Limit: 30, Window: 5 * time.Minute}
+)
+
+// flow is a consent that is away at the upstream or, once Ready is set, one that waits for its code.
+type flow struct {
+	link
+	Browser string `json:"browser,omitempty"`
+	Next    string `json:"next,omitempty"`
+	// Onward marks a flow within a client's sign-in, which goes on to Next however the consent ends.
+	Onward  bool                 `json:"onward,omitzero"`
+	Retried bool                 `json:"retried,omitzero"`
+	Pending *authtype.Pending    `json:"pending,omitzero"`
+	Ready   *authtype.Connection `json:"ready,omitzero"`
+	Expires time.Time            `json:"expires"`
+}
+
+func (f *flow) Expiry() time.Time { return f.Expires }
+
+func (s *Service) flows() store.Table[flow] { return store.NewTable[flow](s.DB, store.ConnectFlows) }
+
+// Register adds the routes.
+func (s *Service) Register(mux *http.ServeMux) {
+	mux.Handle("GET /oauth/connect", pages.Handler(s.ask))
+	mux.Handle("POST /oauth/connect", pages.Handler(s.decide))
+	mux.Handle("GET "+authtype.CallbackPath, pages.Handler(s.callback))
+	mux.Handle("GET "+authtype.DocumentPath, httpapi.Handler(s.document))
+	mux.Handle("GET /oauth/client-metadata/{file}", httpapi.Handler(s.document))
+}
+
+// document serves the gateway's client metadata: the usual one, or that of a server whose oauth_metadata describes the client.
+func (s *Service) document(w http.ResponseWriter, r *http.Request) error {
+	d := oauthclient.Describe("", s.Config.PublicURL+authtype.CallbackPath)
+	if file := r.PathValue("file"); file != "" {
+		source := s.Sources[strings.TrimSuffix(file, ".json")]
+		if source == nil || source.DocumentURL() != s.Config.PublicURL+r.URL.Path {
+			return refusal.Newf(refusal.NotFound, "There is no such document")
+		}
+		d = source.Description()
+	}
+	d.ClientID, d.AuthMethod = s.Config.PublicURL+r.URL.Path, "none"
+	httpapi.WriteJSON(w, http.StatusOK, d)
+	return nil
+}
+
+func (s *Service) openLink(r *http.Request) (*link, *signin.Session, error) {
+	l, err := s.links().Open(r.URL.Query().Get("link"), "")
+	if err != nil || s.Sources[l.Server] == nil {
+		return nil, nil, refusal.New(refusal.BadRequest, "This link has expired or is incomplete; call the connect tool again for a new one", err)
+	}
+	session, err := s.SignIn.Session(r)
+	return l, session, err
+}
+
+type askView struct {
+	Server, Name, Host, Here, Token string
+	ByCode                          bool
+	Other                           string // who is signed in, if that is not who asked
+}
+
+func anotherUser() *refusal.Refusal {
+	return refusal.Newf(refusal.UserNotAllowed, "This link was made for another user than the one who is signed in, so nothing is connected")
+}
+
+func (s *Service) ask(w http.ResponseWriter, r *http.Request) error {
+	l, session, err := s.openLink(r)
+	if err != nil {
+		return err
+	}
+	view := askView{Server: l.Server, Name: pages.Label(l.Name), Here: r.URL.RequestURI(), Token: s.SignIn.FormToken(w, r), ByCode: session == nil}
+	switch {
+	case session == nil && !l.ByCode:
+		return s.SignIn.Ask(w, r, signin.Prompt{Next: view.Here, Purpose: "connect your " + l.Server + " account", Server: l.Server})
+	case session != nil && session.Caller.Person != l.Person:
+		view.Other = session.Name()
+		return pages.Write(w, pages.Refuse(w, anotherUser()), askPage, view)
+	}
+	if view.Host, err = s.Sources[l.Server].Host(r.Context()); err != nil {
+		return err
+	}
+	return pages.Write(w, http.StatusOK, askPage, view)
+}
+
+type doneView struct {
+	Server, Name, Code string
+	Denied             bool
+}
+
+func (s *Service) decide(w http.ResponseWriter, r *http.Request) error {
+	form, err := s.SignIn.ReadForm(r)
+	if err != nil {
+		return err
+	}
+	switch l, session, err := s.openLink(r); {
+	case err != nil:
+		return err
+	case form.Get("decision") != "allow":
+		return pages.Write(w, http.StatusOK, donePage, doneView{Server: l.Server, Denied: true})
+	case session == nil && !l.ByCode:
+		return pages.Redirect(w, r.URL.RequestURI())
+	case session != nil && session.Caller.Person != l.Person:
+		return anotherUser()
+	default:
+		l.ByCode = session == nil
+		return s.begin(w, r, &flow{link: *l})
+	}
+}
+
+// Start sends a signed-in browser to the server's consent, and afterwards to the page next.
+func (s *Service) Start(w http.ResponseWriter, r *http.Request, c *caller.Caller, server, next string) error {
+	return s.begin(w, r, &flow{link: link{Person: c.Person, Name: c.Name, Server: server}, Next: next})
+}
+
+// Connect is Start within a client's sign-in. If the consent fails, the sign-in still completes, and the client is offered the connect tool.
+func (s *Service) Connect(w http.ResponseWriter, r *http.Request, c *caller.Caller, server, next string) error {
+	f := &flow{link: link{Person: c.Person, Name: c.Name, Server: server}, Next: next, Onward: true}
+	return s.onward(w, f, s.begin(w, r, f))
+}
+
+func (s *Service) onward(w http.ResponseWriter, f *flow, err error) error {
+	if err == nil || !f.Onward {
+		return err
+	}
+	refusal.Record(w, refusal.From(err))
+	return pages.Redirect(w, f.Next)
+}
+
+func (s *Service) begin(w http.ResponseWriter, r *http.Request, f *flow) error {
+	ctx, source, state := r.Context(), s.Sources[f.Server], secret.Random()
+	if source == nil {
+		return refusal.Newf(refusal.NotFound, "There is no such server to connect to")
+	}
+	if err := flowsPerPerson.Take(ctx, s.DB, f.Person.ID()); err != nil {
+		return err
+	}
+	location, pending, err := source.Begin(ctx, f.Person, state)
+	if err != nil {
+		return err
+	}
+	f.Pending, f.Browser, f.Expires = pending, s.SignIn.Browser(w, r), time.Now().Add(flowLifetime)
+	if err := s.flows().Put(ctx, "state/"+secret.Hash(state), f); err != nil {
+		return err
+	}
+	return pages.Redirect(w, location)
+}
+
+func (s *Service) callback(w http.ResponseWriter, r *http.Request) error {
+	browser := s.SignIn.Browser(w, r)
+	f, err := s.flows().Take(r.Context(), "state/"+secret.Hash(r.URL.Query().Get("state")))
+	if err != nil {
+		return err
+	}
+	// The flow is spent even in the wrong browser, so that whoever began it cannot finish it with a code that someone else earned.
+	if f == nil || f.Browser != browser || s.Sources[f.Server] == nil {
+		return refusal.Newf(refusal.BadRequest, "This attempt to connect has expired, or was started in another browser, so nothing is connected")
+	}
+	return s.onward(w, f, s.finish(w, r, f))
+}
+
+func (s *Service) finish(w http.ResponseWriter, r *http.Request, f *flow) error {
+	ctx := r.Context()
+	session, err := s.SignIn.Session(r)
+	if err != nil {
+		return err
+	}
+	if session == nil && !f.ByCode || session != nil && session.Caller.Person != f.Person {
+		return anotherUser()
+	}
+	conn, err := s.Sources[f.Server].Finish(ctx, f.Pending, r.URL.Query())
+	if errors.Is(err, authtype.ErrRegistrationDied) && !f.Retried {
+		f.Retried = true
+		return s.begin(w, r, f)
+	} else if err != nil {
+		return err
+	}
+	view := doneView{Server: f.Server, Name: pages.Label(f.Name)}
+	if session != nil {
+		err = s.save(ctx, session.Caller, conn)
+	} else {
+		view.Code, err = s.hold(ctx, conn)
+	}
+	switch {
+	case err != nil:
+		return err
+	case f.Next != "":
+		return pages.Redirect(w, f.Next)
+	}
+	return pages.Write(w, http.StatusOK, donePage, view)
+}

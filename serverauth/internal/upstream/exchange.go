@@ -1,0 +1,141 @@
+package upstream
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"strings"
+	"time"
+
+	"github.com/mcpgw/mcpgw/internal/mcp/relay"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/serverauth/internal/authtype"
+)
+
+// Exchange sends a request with the server's credential, and returns a response that is safe to pass on.
+func (c *Client) Exchange(ctx context.Context, out *relay.Outgoing) (*http.Response, error) {
+	who, err := c.IdentityOf(out.Caller)
+	if err != nil {
+		return nil, err
+	}
+	var used *authtype.Credential
+	resp, err := authtype.Send(ctx, c.Source, out.Caller, func(credential *authtype.Credential) (*http.Response, error) {
+		used = credential
+		return c.follow(ctx, out, credential, who)
+	})
+	if err != nil {
+		return nil, err
+	}
+	if err = relay.Decompress(resp); err == nil && resp.StatusCode >= 300 {
+		err = c.vetFailure(resp, used)
+	}
+	if err != nil {
+		_ = resp.Body.Close()
+		return nil, relay.Failure(ctx, c.settings.Slug, err)
+	}
+	return resp, nil
+}
+
+// follow sends the request, and again to where a redirect within the origin points, as from /mcp to /mcp/.
+func (c *Client) follow(ctx context.Context, out *relay.Outgoing, credential *authtype.Credential, who string) (*http.Response, error) {
+	target := c.URL
+	if out.Target != "" {
+		var err error
+		if target, err = c.URL.Parse(out.Target); err != nil || !relay.SameOrigin(c.URL, target) || target.User != nil {
+			return nil, refusal.Newf(refusal.UpstreamProtocol, "The server %q names an endpoint outside its own origin, where its credential does not go", c.settings.Slug)
+		}
+	}
+	for hops := 0; ; hops++ {
+		r, err := c.request(out, target, credential, who)
+		if err != nil {
+			return nil, err
+		}
+		if c.trace != nil {
+			c.trace(ctx, r.Header)
+		}
+		resp, err := c.Transport.RoundTrip(r.WithContext(ctx))
+		if err != nil {
+			return nil, relay.Failure(ctx, c.settings.Slug, err)
+		}
+		if hops > 0 { // not every transport says where a response came from
+			resp.Request = &http.Request{URL: target}
+		}
+		if target = relay.Redirect(target, resp); target == nil || hops == 3 {
+			return resp, nil
+		}
+		relay.Discard(resp)
+	}
+}
+
+var userAgent = []string{"mcpgw"}
+
+// request builds the headers in their order, in which later wins: forwarded, upstream auth, passthrough, identity.
+func (c *Client) request(out *relay.Outgoing, target *url.URL, credential *authtype.Credential, who string) (http.Request, error) {
+	h := c.forwarder.Forward(out.Header)
+	if h["User-Agent"] == nil {
+		h["User-Agent"] = userAgent
+	}
+	if out.Session != "" {
+		h[rpc.HeaderSession] = []string{out.Session}
+	}
+	err := credential.Apply(h, out.Method, target)
+	for name, values := range c.passthrough {
+		h[name] = values
+	}
+	if who != "" {
+		h[c.identity.Name()] = []string{who}
+	}
+	r := http.Request{Method: out.Method, URL: target, Host: target.Host, Header: h, Proto: "HTTP/1.1", ProtoMajor: 1, ProtoMinor: 1}
+	if body := out.Body; len(body) > 0 {
+		r.Body, r.ContentLength = io.NopCloser(bytes.NewReader(body)), int64(len(body))
+		// With GetBody, net/http sends again what it had not begun to send. With an idempotency key it would also repeat a call.
+		if h["Idempotency-Key"] == nil && h["X-Idempotency-Key"] == nil {
+			r.GetBody = func() (io.ReadCloser, error) { return io.NopCloser(bytes.NewReader(body)), nil }
+		}
+	}
+	return r, err
+}
+
+// vetFailure looks at a response that is not a success. Clients detect the protocol era from 4xx bodies, so those pass,
+// less any of the gateway's secrets that they echo. An error page of a proxy in between does not.
+func (c *Client) vetFailure(resp *http.Response, used *authtype.Credential) error {
+	status := resp.StatusCode
+	if status < 400 {
+		location, _, _ := strings.Cut(resp.Header.Get("Location"), "?")
+		return refusal.New(refusal.UpstreamProtocol, fmt.Sprintf("The server %q redirects in a way that the gateway does not follow; correct its url", c.settings.Slug),
+			fmt.Errorf("status %d to %.200q", status, c.redact(location, used)))
+	}
+	body, whole, err := relay.Peek(resp, 1<<20)
+	if err != nil {
+		return err
+	}
+	if _, notRPC := rpc.Parse(body); !whole || status == http.StatusProxyAuthRequired || status >= 500 && notRPC != nil {
+		r := refusal.Newf(refusal.UpstreamProtocol, "The server %q failed with HTTP status %d", c.settings.Slug, status)
+		if wait, err := time.ParseDuration(resp.Header.Get("Retry-After") + "s"); err == nil {
+			r.RetryAfter = wait
+		}
+		return r
+	}
+	relay.SetBody(resp, []byte(c.redact(string(body), used)))
+	return nil
+}
+
+// redact removes the gateway's secrets from what a server said. Hosted servers often have theirs in the URL.
+func (c *Client) redact(text string, used *authtype.Credential) string {
+	secrets := strings.FieldsFunc(c.URL.RequestURI(), func(r rune) bool { return strings.ContainsRune("/?&=", r) })
+	for _, sent := range []http.Header{used.Headers(), c.passthrough} {
+		for _, values := range sent {
+			secrets = append(secrets, values[0][strings.LastIndexByte(values[0], ' ')+1:])
+		}
+	}
+	for _, value := range secrets {
+		if len(value) >= 12 {
+			text = strings.ReplaceAll(text, value, "[redacted]")
+		}
+	}
+	return text
+}
