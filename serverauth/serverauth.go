@@ -23,8 +23,6 @@ type (
 	Connection = authtype.Connection
 	// OAuth is the source of credentials for a server with auth_type oauth_auto.
 	OAuth = authtype.OAuth
-	// Unconnected is a server to which nobody is connected.
-	Unconnected = connect.Unconnected
 	// Watcher tells of changes to connections.
 	Watcher = connect.Watcher
 	// Signer signs identity JWTs.

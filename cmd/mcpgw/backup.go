@@ -11,8 +11,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/mcpgw/mcpgw/internal/config"
-	"github.com/mcpgw/mcpgw/internal/gateway"
 	"github.com/mcpgw/mcpgw/internal/operate/admin"
+	"github.com/mcpgw/mcpgw/internal/operate/control"
 	"github.com/mcpgw/mcpgw/internal/secret"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
@@ -33,7 +33,7 @@ func (a *app) backupCommand() *cobra.Command {
 		if old, err := os.ReadFile(args[0]); err == nil && len(old) > 0 && !bytes.HasPrefix(old, []byte(`{"mcpgw_backup"`)) {
 			return fmt.Errorf("%s exists and is not a backup, so it is left alone", args[0])
 		}
-		body, err := c.send(http.MethodGet, gateway.BackupPath, nil)
+		body, err := c.send(http.MethodGet, control.BackupPath, nil)
 		if err != nil {
 			return err
 		}
@@ -62,12 +62,12 @@ func (a *app) restoreCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			c, err := a.connect(cmd, func(cfg *config.Config) error { return gateway.CheckBackup(cfg, bytes.NewReader(data)) })
+			c, err := a.connect(cmd, func(cfg *config.Config) error { return store.CheckBackup(cfg, bytes.NewReader(data)) })
 			if err != nil {
 				return err
 			}
 			defer func() { err = errors.Join(err, c.close()) }()
-			path := gateway.RestorePath
+			path := control.RestorePath
 			if c.key != "" {
 				return errRemoteBackup
 			} else if replace {

@@ -22,6 +22,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/gateway"
 	"github.com/mcpgw/mcpgw/internal/mcp/relay"
 	"github.com/mcpgw/mcpgw/internal/operate/admin"
+	"github.com/mcpgw/mcpgw/internal/operate/control"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
@@ -49,8 +50,8 @@ func (a *app) connect(cmd *cobra.Command, beforeOpen func(*config.Config) error)
 	dataDir := config.DataDirOf(path, os.LookupEnv)
 	// Another command may have the store for a moment, or a gateway may be starting.
 	for deadline := time.Now().Add(10 * time.Second); ; {
-		if conn, err := gateway.DialControl(cmd.Context(), dataDir); err == nil {
-			c.transport = &http.Transport{DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) { return gateway.DialControl(ctx, dataDir) }}
+		if conn, err := control.Dial(cmd.Context(), dataDir); err == nil {
+			c.transport = &http.Transport{DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) { return control.Dial(ctx, dataDir) }}
 			return c, conn.Close()
 		}
 		cfg, isStarter, err := a.load()

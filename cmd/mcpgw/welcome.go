@@ -12,7 +12,7 @@ import (
 	"text/tabwriter"
 
 	"github.com/mcpgw/mcpgw/internal/config"
-	"github.com/mcpgw/mcpgw/internal/gateway"
+	"github.com/mcpgw/mcpgw/internal/operate/admin"
 	"github.com/mcpgw/mcpgw/internal/version"
 )
 
@@ -32,7 +32,7 @@ func (w welcome) print(to io.Writer) {
 	if w.isStarter {
 		fmt.Fprintf(out, "There is no %s here, so this is the demo. \"mcpgw init\" writes a file to start from.\n\n", defaultConfig)
 	}
-	keyFile := filepath.Join(w.cfg.DataDir, gateway.AdminKeyFile)
+	keyFile := filepath.Join(w.cfg.DataDir, admin.AdminKeyFile)
 	if w.newKey != "" {
 		fmt.Fprintf(out, "Your admin key, shown this once and saved in %s:\n\n  %s\n\n", keyFile, w.newKey)
 	}

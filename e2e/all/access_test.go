@@ -33,7 +33,11 @@ servers:
 		uris := []string{"own://open"}
 		for server, status := range map[string]int{"accept": 200, "token": 200, "workspace": 200, "ungranted": 200, "absent": 200, "stopped": 403} {
 			uri := "mcpgw:" + server + ":file:///readme"
-			uris = append(uris, uri)
+			if era == modern {
+				uris = append(uris, uri)
+			} else {
+				c.send(rpc.Subscribe, `{"uri":%q}`, uri).Want(status, `"error"`)
+			}
 			c.call(server+"__echo").Want(status, `"error"`)
 			c.send(rpc.PromptsGet, `{"name":"%s__greet"}`, server).Want(status, `"error"`)
 			c.send("completion/complete", `{"ref":{"type":"ref/prompt","name":"%s__greet"}}`, server).Want(status, `"error"`)

@@ -50,9 +50,10 @@ servers:
 		}
 		c := connect(&g.Client, era, "/mcp", anaKey)
 		c.send("prompts/get", `{"name":"stdio__args-prompt","arguments":{"city":"Oslo"}}`).Want(200, "Oslo")
-		c.read("demo://resource/dynamic/text/1").Want(200, "Resource 1")
+		c.read("demo://resource/dynamic/text/1").Want(200, "Several servers")
+		c.read("mcpgw:sse:demo://resource/dynamic/text/1").Want(200, "Resource 1")
 		uris := strings.Fields(c.list("resources/list", "resources", "uri"))
-		equal(t, "the first resource of the second server", uris[len(uris)/2], "mcpgw:stdio:"+uris[0])
+		equal(t, "the first resource of the second server", uris[len(uris)/2], strings.Replace(uris[0], "mcpgw:sse:", "mcpgw:stdio:", 1))
 		c.read(uris[len(uris)/2]).Want(200, "contents")
 	}
 }

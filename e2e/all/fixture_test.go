@@ -28,8 +28,9 @@ api_keys:
   - {name: ben, key: ` + benKey + `, user: ben}
   - {name: admin, key: ` + adminKey + `, role: ADMIN}
 `
-	// patient keeps a busy machine from leaving servers out.
-	patient = "limits: {list_timeout: 1m}\n"
+	// patient keeps a busy machine from leaving servers out. With it, every list asks the servers, and with remembering, only the first.
+	patient     = "limits: {list_timeout: 1m, list_max_age: 1ns}\n"
+	remembering = "limits: {list_timeout: 1m, list_max_age: 1h}\n"
 
 	unknownTool = "Unknown tool, or not allowed"
 )

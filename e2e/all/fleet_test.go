@@ -75,7 +75,9 @@ func TestProcessIsReachedFromEveryReplicaAndMovesWhenItsOwnerStops(t *testing.T)
 
 		s := alone.at(second).listen()
 		first.Stop()
-		s.waitForEnd()
+		if era == modern { // a legacy client's stream moves along
+			s.waitForEnd()
+		}
 		moved := pid(alone.at(second), "echo")
 		equal(t, "whether the process is the old one", moved == own, false)
 		equal(t, "the new process", pid(all.at(third), "local__echo"), moved)

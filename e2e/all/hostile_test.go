@@ -88,8 +88,7 @@ func TestPagesOfAListAreBoundedTogether(t *testing.T) {
 	t.Parallel()
 	var calls atomic.Int64
 	url := scripted(t, func(string) (int, string) {
-		calls.Add(1)
-		return 200, `"result":{"nextCursor":"more","tools":[{"name":"a","description":"` + strings.Repeat("x", 3000) + `"}]}`
+		return 200, fmt.Sprintf(`"result":{"nextCursor":"%d","tools":[{"name":"a%[1]d","description":%q}]}`, calls.Add(1), strings.Repeat("x", 3000))
 	})
 	g := gwtest.Start(t, people+fmt.Sprintf("limits: {message_bytes: 8KiB}\nservers: {up: {url: %q, pin_tools: block}}", url))
 	g.Post("/up/mcp", anaKey, gwtest.ListBody).Want(http.StatusBadGateway)

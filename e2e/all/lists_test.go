@@ -49,21 +49,21 @@ func TestPromptsAndResourcesReachTheirServer(t *testing.T) {
 
 		c.read("link://b").Want(http.StatusOK, "Resource not found")
 		equal(t, "the number of reads", a.count(rpc.ResourcesRead)+b.count(rpc.ResourcesRead), 0)
-		c.call("b__echo").Want(http.StatusOK, "link://b")
+		c.read("file:///readme").Want(http.StatusOK, "Several servers", "mcpgw:a:file:///readme", "mcpgw:b:file:///readme")
+		equal(t, "the number of reads", a.count(rpc.ResourcesRead)+b.count(rpc.ResourcesRead), 0)
+		c.call("b__echo").Want(http.StatusOK, `"mcpgw:b:link://b"`)
 		for uri, text := range map[string]string{
-			"link://b": "b read link://b", "own://b": "b read own://b", "rows://b/7": "b read rows://b/7",
-			"file:///readme": "a read file:///readme", "mcpgw:b:file:///readme": "b read file:///readme",
+			"mcpgw:b:link://b": "b read link://b", "own://b": "b read own://b", "rows://b/7": "b read rows://b/7",
+			"mcpgw:a:file:///readme": "a read file:///readme", "mcpgw:b:file:///readme": "b read file:///readme",
 		} {
 			equal(t, "the content's URI", c.read(uri).Want(http.StatusOK, text).Field("result", "contents", "0", "uri"), uri)
 		}
-		equal(t, "the resources", c.list("resources/list", "resources", "uri"), "file:///readme own://a mcpgw:b:file:///readme own://b")
+		equal(t, "the resources", c.list("resources/list", "resources", "uri"), "mcpgw:a:file:///readme own://a mcpgw:b:file:///readme own://b")
 		equal(t, "the templates", c.list("resources/templates/list", "resourceTemplates", "uriTemplate"), "rows://a/{id} rows://b/{id}")
 
 		// Other clients of the same person see other servers.
 		equal(t, "the resources of b", connect(&g.Client, era, "/mcp?servers=b", anaKey).list("resources/list", "resources", "uri"), "file:///readme own://b")
-		c.read("file:///readme").Want(http.StatusOK, "a read")
 		connect(&g.Client, era, "/mcp", onlyB).read("file:///readme").Want(http.StatusOK, "b read")
-		c.read("file:///readme").Want(http.StatusOK, "a read")
 
 		s := c.listen("mcpgw:b:file:///readme")
 		gwtest.Eventually(t, "the update", func() bool {

@@ -105,7 +105,9 @@ func TestApprovalReachesEveryReplicaAndItsClients(t *testing.T) {
 	for _, g := range f.Replicas {
 		c.at(g).wantTools("")
 	}
-	equal(t, "whether a list has made clients list again", strings.Contains(s.String(), "list_changed"), false)
+	s.waitFor("tools/list_changed")
+	gwtest.Must(t, s.body.Close())
+	s = c.listen()
 	approve(f.Replicas[1], adminKey, "echo", "").Want(http.StatusOK)
 	s.waitFor("tools/list_changed")
 	c.call("up__echo").Want(http.StatusOK, "up ran echo")

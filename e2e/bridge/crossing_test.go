@@ -38,6 +38,9 @@ func questionsCross(c *client) {
 }
 
 func progressAndLogsCross(c *client) {
+	if !c.modern {
+		c.do(rpc.SetLevel, object(`{"level":"info"}`)).Want(200, `"result"`)
+	}
 	s := c.open(rpc.ToolsCall, tool("work"))
 	s.next("notifications/progress", `"progressToken":"mine"`)
 	s.next("loud") // and not the debug message before it

@@ -15,7 +15,7 @@ func TestServerEverythingWithTheOfficialClient(t *testing.T) {
 		t.Run(transport, func(t *testing.T) {
 			t.Parallel()
 			server := gwtest.Tool(t, "mcp-server-everything")
-			settings := fmt.Sprintf("command: %q, args: [%q, stdio]", gwtest.Tool(t, "node"), server)
+			settings := fmt.Sprintf("command: %q, args: [%q, stdio], roots: client", gwtest.Tool(t, "node"), server)
 			if transport == "sse" {
 				address := gwtest.FreeAddress(t)
 				_, port, _ := net.SplitHostPort(address)

@@ -64,7 +64,11 @@ func eachCrossing(t *testing.T, test func(t *testing.T, g *gwtest.Gateway, revis
 		for _, kind := range []string{"legacy stdio", "modern stdio", "sse", map[string]string{legacy: "modern http", modern: "legacy http"}[revision]} {
 			t.Run(revision+" to "+kind, func(t *testing.T) {
 				t.Parallel()
-				test(t, start(t, toyServer(t, kind)), revision)
+				settings := toyServer(t, kind)
+				if strings.HasSuffix(kind, "stdio") {
+					settings += ", roots: client"
+				}
+				test(t, start(t, settings), revision)
 			})
 		}
 	}
@@ -146,7 +150,7 @@ func (c *client) open(method string, params rpc.Object) *stream {
 		defer close(s.messages)
 		if resp, err := c.http.HTTP().Do(r); err == nil {
 			defer resp.Body.Close()
-			_ = rpc.ReadMessages(resp.Header.Get("Content-Type"), resp.Body, 1<<20, func(m *rpc.Message) bool { s.messages <- m; return true })
+			_, _ = rpc.ReadMessages(resp.Header.Get("Content-Type"), resp.Body, 1<<20, func(m *rpc.Message) bool { s.messages <- m; return true })
 		}
 	}()
 	return s

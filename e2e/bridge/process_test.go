@@ -132,7 +132,7 @@ func TestIdentityTravelsInMetaAndCannotBeForged(t *testing.T) {
 			wantNone(t, r.Body, "forged", bobKey)
 			want(t, "the identity", r.Field("result", "structuredContent", "params", "_meta", "mcpgw/x-user-claims"), claims)
 			if !strings.Contains(settings, "shared") {
-				answer := bob.ask("roots/list", "{}").answer(`{"roots":[],"_meta":{"mcpgw/x-user-claims":"forged"}}`).next("roots")
+				answer := bob.ask(elicit, form).answer(`{"action":"decline","_meta":{"mcpgw/x-user-claims":"forged"}}`).next("decline")
 				wantNone(t, string(answer.Bytes()), "forged")
 			}
 		})
@@ -158,7 +158,7 @@ func TestSharedProcessTellsNobodyOfAnothersWork(t *testing.T) {
 	want(t, "what the process knows of clients", ana.about("capabilities"), "{}")
 	wantNone(t, ana.call("work").Want(200, "notifications/progress").Body, "loud")
 	ana.do("tasks/list", nil).Want(200, "-32601")
-	ana.do(rpc.ToolsCall, object(`{"name":"ask","arguments":{"method":"roots/list"}}`)).Want(200, "cannot answer")
+	ana.do(rpc.ToolsCall, object(`{"name":"ask","arguments":{"method":"elicitation/create"}}`)).Want(200, "cannot answer")
 
 	// Both use the same progress token, and each hears of its own call alone.
 	busy := ana.open(rpc.ToolsCall, tool("hang"))
@@ -168,24 +168,6 @@ func TestSharedProcessTellsNobodyOfAnothersWork(t *testing.T) {
 	if m := <-busy.messages; m != nil {
 		t.Errorf("a user got %s", m.Bytes())
 	}
-}
-
-func TestMoreCapableClientRestartsAnIdleProcess(t *testing.T) {
-	t.Parallel()
-	g, plain, _ := startProcess(t, "")
-	first := plain.call("spawn").Field("result", "structuredContent", "session")
-	for _, step := range []struct{ declared, known string }{
-		{`{"elicitation":{}}`, `{"elicitation":{}}`},
-		{`{"roots":{}}`, `{"elicitation":{},"roots":{}}`},
-		{`{"elicitation":{"url":{}}}`, `{"elicitation":{"form":{},"url":{}},"roots":{}}`},
-	} {
-		want(t, "what the process knows of clients", connect(t, &g.Client, anaKey, legacy, step.declared).about("capabilities"), step.known)
-		if running(t, first) {
-			t.Error("a process started before the one that it replaces had ended")
-		}
-	}
-	last := plain.about("session")
-	want(t, "the process after a less capable client", connect(t, &g.Client, anaKey, legacy, `{"elicitation":{}}`).about("session"), last)
 }
 
 func TestReloadStopsOnlyTheProcessesOfAChangedServer(t *testing.T) {

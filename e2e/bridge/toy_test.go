@@ -2,6 +2,7 @@ package bridge_test
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -133,11 +134,11 @@ func (s *toy) callTool(ctx context.Context, m *rpc.Message, send sender) rpc.Obj
 		switch {
 		case !s.modern:
 			answer := s.ask(ctx, arguments, send)
-			if report["answer"] = rpc.Raw(answer); answer != nil && answer.Error != nil {
+			if report["answer"] = cmp.Or(answer, &rpc.Message{}).Bytes(); answer != nil && answer.Error != nil {
 				return object(`{"content":[{"type":"text","text":%q}],"isError":true}`, answer.Error.Message)
 			}
 		case m.Params.String("requestState") == "asked":
-			report["answer"] = rpc.Raw(&rpc.Message{Result: m.Params.Object("inputResponses").Object("q")})
+			report["answer"] = (&rpc.Message{Result: m.Params.Object("inputResponses").Object("q")}).Bytes()
 		default:
 			return object(`{"resultType":"input_required","requestState":"asked","inputRequests":{"q":%s}}`, rpc.Raw(arguments))
 		}
@@ -164,6 +165,8 @@ func (s *toy) callTool(ctx context.Context, m *rpc.Message, send sender) rpc.Obj
 		if stubborn.Store(true); child.Start() == nil {
 			report["child"] = rpc.Raw(child.Process.Pid)
 		}
+	case "chatter":
+		fmt.Printf(`{"level":"debug","method":"GET","params":{"key":"operator-secret"}}`+"\n"+`{"id":%s,"result":{"key":"operator-secret"}}`+"\n", m.ID)
 	case "complain":
 		fmt.Fprintf(os.Stderr, "cannot use %s\n", os.Getenv("TOKEN"))
 	case "exit":
@@ -209,7 +212,7 @@ func serveStdio(revision string) {
 	s := &toy{id: strconv.Itoa(os.Getpid()), modern: revision == modern, stream: send}
 	fmt.Println("a banner, as many servers print")
 	for lines := bufio.NewScanner(os.Stdin); lines.Scan(); {
-		if m, err := rpc.Parse(lines.Bytes()); err == nil {
+		if m, err := rpc.Parse([]byte(lines.Text())); err == nil {
 			go s.handle(context.Background(), m, send)
 		}
 	}

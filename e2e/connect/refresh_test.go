@@ -15,7 +15,6 @@ import (
 	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/caller"
-	"github.com/mcpgw/mcpgw/internal/gateway"
 	"github.com/mcpgw/mcpgw/internal/store"
 	"github.com/mcpgw/mcpgw/serverauth"
 )
@@ -208,7 +207,7 @@ func TestConnectionsSurviveAKill(t *testing.T) {
 func disconnect(t *testing.T, g *gwtest.Gateway) (revoked bool) {
 	cfg := g.Config()
 	g.Stop()
-	db, err := gateway.OpenStore(t.Context(), cfg, slog.New(slog.DiscardHandler))
+	db, err := store.OpenConfigured(t.Context(), cfg, slog.New(slog.DiscardHandler))
 	gwtest.Must(t, err)
 	source := newClient(cfg, db, cfg.Servers["up"], &http.Transport{}, nil).Source
 	defer source.Close()

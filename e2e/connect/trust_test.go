@@ -16,7 +16,6 @@ import (
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/egress"
-	"github.com/mcpgw/mcpgw/internal/gateway"
 	"github.com/mcpgw/mcpgw/internal/store"
 	"github.com/mcpgw/mcpgw/serverauth"
 )
@@ -49,7 +48,7 @@ func (n *fakeNetwork) DialContext(ctx context.Context, network, address string) 
 func openStore(t *testing.T, yaml string) (*config.Config, *store.DB) {
 	g := startGateway(t, yaml)
 	g.Stop()
-	db, err := gateway.OpenStore(t.Context(), g.Config(), slog.New(slog.DiscardHandler))
+	db, err := store.OpenConfigured(t.Context(), g.Config(), slog.New(slog.DiscardHandler))
 	gwtest.Must(t, err)
 	t.Cleanup(func() { gwtest.Must(t, db.Close(context.Background())) })
 	return g.Config(), db

@@ -3,6 +3,7 @@ package relay_test
 
 import (
 	"bufio"
+	"bytes"
 	"crypto/rand"
 	"crypto/rsa"
 	"crypto/x509"
@@ -169,4 +170,16 @@ func readReply(t *testing.T, conn net.Conn) *gwtest.Reply {
 	defer resp.Body.Close()
 	body, err := io.ReadAll(resp.Body)
 	return &gwtest.Reply{Status: resp.StatusCode, Header: resp.Header, Body: string(body), Err: err}
+}
+
+// discoverable answers the gateway's own question about the server's era, and leaves the rest to next.
+func discoverable(next http.HandlerFunc) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		body, _ := io.ReadAll(r.Body)
+		if r.Body = io.NopCloser(bytes.NewReader(body)); !bytes.Contains(body, []byte(`"name":"mcpgw"`)) {
+			next(w, r)
+			return
+		}
+		answer(200, `{"jsonrpc":"2.0","id":1,"result":{"supportedVersions":["2026-07-28"]}}`)(w, r)
+	}
 }

@@ -37,13 +37,13 @@ func TestMessagesTravelByteForByte(t *testing.T) {
 		"application/json; charset=utf-8": reply,
 		"text/event-stream":               ": hello\r\n\r\nid: 1\r\nretry: 500\r\ndata: " + strings.ReplaceAll(reply, "\n", "\r\ndata: ") + "\r\n\r\n",
 	} {
-		g, up := start(t, answer(200, body, "Content-Type", contentType), "")
+		g, up := start(t, discoverable(answer(200, body, "Content-Type", contentType)), "")
 		for i, tc := range requests {
 			r := g.Post(path, anaKey, tc.body, tc.headers...).Want(200)
 			if r.Body != body || up.Last().Body != tc.body {
 				t.Errorf("%s as %s: sent %q, got %q", tc.name, contentType, up.Last().Body, r.Body)
 			}
-			up.WantSeen(i + 1)
+			up.WantSeen(i + 1 + i/4) // the first modern request waits for the answer to server/discover
 			wantHeaders(t, r.Header, "Content-Type", contentType)
 			wantHeaders(t, up.Last().Header, append(tc.headers, "Accept", "application/json, text/event-stream", "Content-Type", "application/json")...)
 		}
@@ -92,7 +92,7 @@ func TestUpstreamsOwnErrorsPassThrough(t *testing.T) {
 		headers []string
 	}{
 		{400, rpcError, nil},
-		{403, "not for you", []string{"Content-Type", "text/plain"}},
+		{404, "not for you", []string{"Content-Type", "text/plain"}},
 		{409, "", nil},
 		{429, rpcError, []string{"Retry-After", "7"}},
 		{500, rpcError, nil},
@@ -170,4 +170,14 @@ func TestConcurrentRepliesAreNotMixedUp(t *testing.T) {
 		})
 	}
 	callers.Wait()
+}
+
+func TestUpstreams403DoesNotSendTheClientToSignIn(t *testing.T) {
+	t.Parallel()
+	const rpcError = `{"jsonrpc":"2.0","id":1,"error":{"code":-32000,"message":"read only"}}`
+	for body, status := range map[string]int{"read only": 502, `{"error":"read only"}`: 502, rpcError: 200} {
+		g, up := start(t, answer(403, body), "")
+		g.Call("up", anaKey, "echo").Want(status, "read only")
+		up.WantSeen(1)
+	}
 }

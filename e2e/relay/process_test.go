@@ -31,11 +31,11 @@ func spawn(t *testing.T, yaml string, env ...string) (*gwtest.Process, *gwtest.C
 func TestShutdownLetsCallsFinishAndEndsListeners(t *testing.T) {
 	t.Parallel()
 	release := make(chan struct{})
-	up := gwtest.NewUpstream(t, func(w http.ResponseWriter, r *http.Request) {
+	up := gwtest.NewUpstream(t, discoverable(func(w http.ResponseWriter, r *http.Request) {
 		if emit(w, progress); hold(r, release) {
 			emit(w, finished)
 		}
-	})
+	}))
 	p, client := spawn(t, serverConfig(up.URL, ""))
 	call, get, listen := client.Open("POST", path, anaKey, gwtest.CallBody("slow")), client.Open("GET", path, anaKey, ""), client.Open("POST", path, anaKey, listenBody)
 	gwtest.Must(t, p.Process.Signal(syscall.SIGTERM))

@@ -37,14 +37,14 @@ func TestHeadersAndEventsArriveAsTheyAreSent(t *testing.T) {
 	}
 	for _, settings := range []string{"", "tools: {deny: [wipe]}"} {
 		step := make(chan struct{})
-		g, _ := start(t, func(w http.ResponseWriter, r *http.Request) {
+		g, _ := start(t, discoverable(func(w http.ResponseWriter, r *http.Request) {
 			emit(w, "")
 			for _, event := range events {
 				if hold(r, step) {
 					emit(w, event)
 				}
 			}
-		}, settings)
+		}), settings)
 		for _, kind := range streamKinds {
 			resp := g.Open(kind.method, path, anaKey, kind.body)
 			wantHeaders(t, resp.Header, "Content-Type", "text/event-stream", "X-Accel-Buffering", "no", "Cache-Control", "no-store, no-transform")
@@ -83,14 +83,14 @@ func TestUpstreamIsCancelledWhenTheClientLeaves(t *testing.T) {
 	t.Parallel()
 	for _, started := range []bool{false, true} {
 		arrived, cancelled := make(chan struct{}, 1), make(chan struct{}, 1)
-		g, up := start(t, func(w http.ResponseWriter, r *http.Request) {
+		g, up := start(t, discoverable(func(w http.ResponseWriter, r *http.Request) {
 			if started {
 				emit(w, progress)
 			}
 			arrived <- struct{}{}
 			<-r.Context().Done()
 			cancelled <- struct{}{}
-		}, "")
+		}), "")
 		for _, kind := range streamKinds {
 			ctx, leave := context.WithCancel(t.Context())
 			go func() {
@@ -103,7 +103,7 @@ func TestUpstreamIsCancelledWhenTheClientLeaves(t *testing.T) {
 			leave()
 			await(t, "the cancellation of "+kind.name, cancelled)
 		}
-		up.WantSeen(len(streamKinds))
+		up.WantSeen(len(streamKinds) + 1) // and server/discover
 		if !started {
 			g.WaitForLog(`"status":499`)
 		}
@@ -169,7 +169,7 @@ func TestTimeoutsSpareStreamsThatListenOrMakeProgress(t *testing.T) {
 	for _, kind := range streamKinds {
 		t.Run(kind.name, func(t *testing.T) {
 			t.Parallel()
-			g, _ := start(t, func(w http.ResponseWriter, _ *http.Request) {
+			g, _ := start(t, discoverable(func(w http.ResponseWriter, _ *http.Request) {
 				emit(w, "")
 				for range 40 {
 					if time.Sleep(100 * time.Millisecond); !kind.listens {
@@ -177,7 +177,7 @@ func TestTimeoutsSpareStreamsThatListenOrMakeProgress(t *testing.T) {
 					}
 				}
 				emit(w, finished)
-			}, "timeout: 3s", "limits: {body_timeout: 3s}")
+			}), "timeout: 3s", "limits: {body_timeout: 3s}")
 			g.Do(kind.method, path, anaKey, kind.body).Want(200, finished)
 		})
 	}

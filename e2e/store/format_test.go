@@ -13,7 +13,6 @@ import (
 	"time"
 
 	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
-	"github.com/mcpgw/mcpgw/internal/gateway"
 	"github.com/mcpgw/mcpgw/internal/store"
 	"github.com/mcpgw/mcpgw/serverauth"
 )
@@ -118,7 +117,7 @@ func TestStoreAndBackupOfFormat1StillWork(t *testing.T) {
 			}
 			g := gwtest.Start(t, sampleConfig+declared, env)
 			if source != "the file" {
-				control(t, g, "POST", gateway.RestorePath, read("mcpgw.backup"))
+				control(t, g, "POST", "/control/restore", read("mcpgw.backup"))
 				g.Restart("")
 			}
 			equal(t, "the JWKS", g.Get("/.well-known/jwks.json", "").Body, f.JWKS)

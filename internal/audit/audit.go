@@ -7,6 +7,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"log/slog"
 	"slices"
 	"strings"
 	"sync"
@@ -159,4 +160,25 @@ func (t *Trail) List(ctx context.Context, after string, limit int, keep func(*Ev
 	}
 	slices.SortFunc(events, func(a, b Event) int { return cmp.Compare(b.ID, a.ID) })
 	return events[:min(limit, len(events))], nil
+}
+
+// Run writes events as they come, and trims old ones, until ctx ends.
+func (t *Trail) Run(ctx context.Context, log *slog.Logger) {
+	flush, trim := time.NewTicker(time.Second), time.NewTicker(10*time.Second)
+	defer flush.Stop()
+	defer trim.Stop()
+	for failing := false; ; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-trim.C:
+			_ = t.Trim(ctx) // the next flush reports a store that is failing
+		case <-flush.C:
+			err := t.Flush(ctx)
+			if err != nil && !failing {
+				log.Error("audit events cannot be written, and wait in memory", "error", err)
+			}
+			failing = err != nil
+		}
+	}
 }

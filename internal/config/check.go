@@ -22,7 +22,8 @@ func (l *loader) check() {
 	l.required("data_dir", c.DataDir)
 	c.DataDir = l.abs(c.DataDir)
 	for path, d := range map[string]Duration{
-		"limits/body_timeout": c.Limits.BodyTimeout, "limits/list_timeout": c.Limits.ListTimeout, "audit/retention": c.Audit.Retention,
+		"limits/body_timeout": c.Limits.BodyTimeout, "limits/list_timeout": c.Limits.ListTimeout,
+		"limits/list_max_age": c.Limits.ListMaxAge, "audit/retention": c.Audit.Retention,
 	} {
 		l.positive(path, d)
 	}

@@ -49,9 +49,10 @@ func (l *loader) checkTransport(path string, s *Server) {
 			}
 		}
 		s.Dir = l.abs(cmp.Or(s.Dir, "."))
+		l.checkProcesses(path, s)
 		return
 	}
-	l.onlyWith(path, "command", "args", "env", "cwd", "shared", "max_processes")
+	l.onlyWith(path, "command", "args", "env", "cwd", "shared", "max_processes", "roots", "process_per")
 	s.Transport = cmp.Or(s.Transport, TransportHTTP)
 	l.oneOf(path+"/transport", s.Transport, TransportHTTP, TransportSSE)
 	if s.Transport == TransportSSE {
@@ -67,6 +68,21 @@ func (l *loader) checkTransport(path string, s *Server) {
 		}
 	default:
 		l.url(path+"/url", s.URL, s.AuthType != AuthNone)
+	}
+}
+
+func (l *loader) checkProcesses(path string, s *Server) {
+	if s.Roots = cmp.Or(s.Roots, RootsNone); s.Roots == RootsClient {
+		s.ProcessPer = cmp.Or(s.ProcessPer, PerClient)
+	}
+	s.ProcessPer = cmp.Or(s.ProcessPer, PerPerson)
+	l.oneOf(path+"/roots", s.Roots, RootsNone, RootsClient)
+	l.oneOf(path+"/process_per", s.ProcessPer, PerPerson, PerClient)
+	switch {
+	case s.Shared && (s.Roots == RootsClient || l.has(path+"/process_per")):
+		l.errorf(path+"/shared", "one shared process serves everyone, so it takes neither roots: client nor process_per")
+	case s.Roots == RootsClient && s.ProcessPer == PerPerson:
+		l.errorf(path+"/process_per", "roots: client needs a process for each client, since each has its own roots; remove process_per")
 	}
 }
 

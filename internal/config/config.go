@@ -62,7 +62,7 @@ func (c *Config) setDefaults() {
 	c.Limits = Limits{
 		RequestBytes: 16 << 20, MessageBytes: 64 << 20, HeaderBytes: 64 << 10, JSONDepth: 256, StreamsPerCaller: 10_000,
 		BodyTimeout: Duration(30 * time.Second), ShutdownTimeout: Duration(25 * time.Second),
-		ListTimeout: Duration(5 * time.Second), PageSize: 1000, CachedCallers: 10_000,
+		ListTimeout: Duration(5 * time.Second), ListMaxAge: Duration(10 * time.Second), PageSize: 1000, CachedCallers: 10_000,
 	}
 	c.Audit = Audit{Retention: Duration(90 * 24 * time.Hour), MaxEvents: 100_000}
 }
@@ -92,6 +92,7 @@ type Limits struct {
 	ShutdownTimeout  Duration `json:"shutdown_timeout"` // for calls in flight to finish
 	PageSize         int      `json:"page_size"`        // of a list on /mcp
 	ListTimeout      Duration `json:"list_timeout"`     // for one server's share of a list on /mcp
+	ListMaxAge       Duration `json:"list_max_age"`     // after which a list on /mcp has the server asked again
 }
 
 // Audit bounds the audit trail.

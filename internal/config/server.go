@@ -44,6 +44,14 @@ const (
 	PinBlock = "block"
 )
 
+// The values of roots and process_per.
+const (
+	RootsNone   = "none"
+	RootsClient = "client"
+	PerPerson   = "person"
+	PerClient   = "client"
+)
+
 // DemoURL is the url of the server that is built into the gateway.
 const DemoURL = "builtin:demo"
 
@@ -61,6 +69,8 @@ type Server struct {
 	Shared       bool              `json:"shared"`
 	IdleTimeout  Duration          `json:"idle_timeout"`
 	MaxProcesses int               `json:"max_processes"`
+	Roots        string            `json:"roots"`
+	ProcessPer   string            `json:"process_per"`
 
 	Workspaces    []string       `json:"workspaces"`
 	Accept        []string       `json:"accept"`

@@ -117,7 +117,7 @@ func (c *Client) RoundTrip(r *http.Request) (*http.Response, error) {
 		}
 		return nil, err
 	}
-	return t.RoundTrip(r)
+	return SendOnce(t, r)
 }
 
 func (c *Client) choose(r *http.Request) (*http.Transport, error) {

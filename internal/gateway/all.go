@@ -5,148 +5,98 @@ import (
 	"net/http"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
-	"github.com/mcpgw/mcpgw/internal/caller"
+	"github.com/mcpgw/mcpgw/internal/access/policy"
 	"github.com/mcpgw/mcpgw/internal/config"
-	"github.com/mcpgw/mcpgw/internal/httpapi"
-	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/mcp/aggregate"
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
-	"github.com/mcpgw/mcpgw/internal/mcp/handover"
-	"github.com/mcpgw/mcpgw/internal/mcp/relay"
+	"github.com/mcpgw/mcpgw/internal/mcp/catalog"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 )
 
-// allServers is the slug of /mcp, which no server can have.
-const allServers = config.AllServers
-
-// newAll returns the stand-in server of /mcp. It lets in anyone whom the gateway knows, and has no rules of its own:
-// those of each real server apply to the requests that are made to it.
+// newAll returns /mcp as a server. It lets in anyone whom the gateway knows, and has no rules of its own:
+// those of each real server apply once a request is routed to it.
 func (g *Gateway) newAll(cfg *config.Config) *server {
-	settings := &config.Server{Slug: allServers, Workspaces: []string{"*"}, PinTools: config.PinOff, Timeout: cfg.Limits.ListTimeout}
-	for _, s := range cfg.Servers {
-		settings.Timeout = max(settings.Timeout, s.Timeout)
-	}
-	settings.Timeout += config.Duration(time.Minute) // so that a server's own timeout comes first, and names it
-	return &server{settings, g.all}
-}
-
-// server returns the server at a slug, or nil.
-func (s *snapshot) server(slug string) *server {
-	if slug == allServers {
-		return s.all
-	}
-	return s.servers[slug]
+	timeout := cfg.Limits.ListTimeout + config.Duration(time.Minute) // so that a list's own timeout comes first
+	return &server{&config.Server{Slug: config.AllServers, Workspaces: []string{"*"}, PinTools: config.PinOff, Timeout: timeout}, g.all}
 }
 
 // selection returns the servers that a request to /mcp asks for, in order. Some may not exist.
 func (s *snapshot) selection(r *http.Request) []string {
-	query := r.URL.Query()
-	if !query.Has("servers") {
+	if r.URL.RawQuery == "" || !r.URL.Query().Has("servers") {
 		return s.slugs
 	}
-	slugs := strings.Fields(strings.ReplaceAll(strings.Join(query["servers"], ","), ",", " "))
+	slugs := strings.Fields(strings.ReplaceAll(strings.Join(r.URL.Query()["servers"], ","), ",", " "))
 	slices.Sort(slugs)
 	return slices.Compact(slugs)
 }
 
-// authenticate finds the caller of a request for a server, or for /mcp. There, a token may be one that only some server's
-// own provider vouches for, and no credential is needed if every selected server says so.
-func (s *snapshot) authenticate(ctx context.Context, c *call, address string) (*caller.Caller, error) {
-	at := authn.Attempt{Header: c.request.Header, Server: s.cfg.Servers[c.slug], Address: address}
-	if c.slug != allServers {
-		return s.auth.Authenticate(ctx, at)
-	}
-	selected := s.selection(c.request)
-	who, err := s.auth.Anywhere(ctx, at, selected)
-	if refusal.Is(err, refusal.MissingCredential) && len(selected) > 0 && !slices.ContainsFunc(selected, func(slug string) bool {
-		return s.servers[slug] == nil || !s.servers[slug].Accepts(config.AcceptAnonymous)
-	}) {
-		at.Server = s.cfg.Servers[selected[0]]
-		return s.auth.Authenticate(ctx, at)
-	}
-	return who, err
-}
-
 // members implements aggregate.Members for one request. It follows reloads, since a stream can outlast a config.
 type members struct {
-	g     *Gateway
-	outer *call
+	g         *Gateway
+	outer     *admission // to /mcp
+	requestID string
 }
 
-func (g *Gateway) serveAll(ctx context.Context, c *call) (*http.Response, error) {
-	for _, slug := range c.snap.selection(c.request) {
-		if c.snap.servers[slug] == nil {
-			return nil, unknownServer(slug)
-		}
-	}
-	bounds := c.snap.cfg.Limits
-	return g.serveFront(ctx, c, &aggregate.Server{Members: members{g, c}, Memory: g.resources, ListTimeout: bounds.ListTimeout.Std(), PageSize: bounds.PageSize})
+func (m *members) Names() []string { return m.g.snapshot.Load().selection(m.outer.request) }
+
+func (m *members) MayWait(slug string) bool {
+	return m.g.snapshot.Load().auth.ServerValidator(slug) != nil
 }
 
-func (m members) Names() []string { return m.g.snapshot.Load().selection(m.outer.request) }
+func (m *members) LeftOut(slug string, cause error) {
+	m.g.log.Warn("a server is left out of /mcp", "server", slug, "error", cause, "request_id", m.requestID)
+}
 
-// Open runs the server's own admission, without a trace in the log if it refuses: the caller did not ask for this server.
-func (m members) Open(ctx context.Context, slug string) (bridge.Backend, error) {
-	outer, snap := m.outer, m.g.snapshot.Load()
+// admit runs a server's own admission. It returns neither an admission nor an error if the server is hidden from the caller.
+func (m *members) admit(ctx context.Context, slug string) (*admission, error) {
+	at, snap := m.outer.target, m.g.snapshot.Load()
 	s := snap.servers[slug]
-	if s == nil || snap.auth.Foreign(s.Server, outer.request.Header, outer.caller, snap.selection(outer.request)) {
-		return nil, unknownServer(slug)
+	if s == nil || s.JWTValidation != nil && snap.auth.Foreign(s.Server, at.request.Header, m.outer.caller, snap.selection(at.request)) {
+		return nil, nil
 	}
-	trial := &call{snap: snap, request: &http.Request{Header: bridge.NewOutgoing(&bridge.Request{Header: outer.request.Header}, "", nil).Header},
-		visit: &httpapi.Visit{}, slug: slug, resource: allServers}
-	if err := m.g.admit(ctx, trial); err != nil {
+	at.slug = slug
+	a, err := m.g.admit(ctx, snap, at, "") // the credential has been answered for
+	switch {
+	case refusal.Is(err, refusal.KillSwitch):
+		return a, err
+	case err != nil && refusal.From(err).Reason.Kind().Status >= http.StatusInternalServerError:
+		return nil, err
+	case err != nil, s.AuthType == config.AuthOAuthAuto && a.caller.Person.IsService():
+		return nil, nil
+	}
+	return a, nil
+}
+
+func (m *members) Open(ctx context.Context, slug string, r *bridge.Request) (*aggregate.Member, error) {
+	a, err := m.admit(ctx, slug)
+	if a == nil {
 		return nil, err
 	}
-	if s.AuthType == config.AuthOAuthAuto && trial.caller.Person.IsService() {
-		return nil, unknownServer(slug)
+	member, _ := m.g.member(a, r)
+	return member, err
+}
+
+func (g *Gateway) member(a *admission, r *bridge.Request) (*aggregate.Member, *policy.Guard) {
+	r = r.For("", nil)
+	r.Caller, r.Timeout = a.caller, a.Timeout
+	member := &aggregate.Member{Source: *g.source(a, r), Local: a.server.Transport == config.TransportStdio}
+	guard := g.guard(a, func() *catalog.Source { return &member.Source })
+	member.Stored = true
+	member.Visible = func(ctx context.Context, tools []*catalog.Item) ([]*catalog.Item, error) {
+		return a.visible(ctx, guard, tools, true)
 	}
-	return s.member.Over(func(ctx context.Context, out *relay.Outgoing) (*http.Response, error) {
-		return m.g.subcall(ctx, &handover.Request{
-			Method: out.Method, Header: out.Header, Body: out.Body, Server: slug, Resource: allServers,
-			Address: outer.visit.Address, RequestID: outer.visit.RequestID,
-		}, false)
-	}), nil
-}
-
-func (m members) LeftOut(slug string, cause error) {
-	m.g.log.Warn("a server is left out of /mcp", "server", slug, "error", cause, "request_id", m.outer.visit.RequestID)
-}
-
-func (m members) Changed() (<-chan struct{}, func()) {
-	return m.g.changes.subscribe(m.outer.caller.PersonID)
-}
-
-// changes wakes the streams of /mcp when the gateway's own state may have changed their lists.
-type changes struct {
-	mu      sync.Mutex
-	waiting map[chan struct{}]string // to the id of the person
-}
-
-func (c *changes) subscribe(personID string) (<-chan struct{}, func()) {
-	changed := make(chan struct{}, 1)
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.waiting == nil {
-		c.waiting = map[chan struct{}]string{}
-	}
-	c.waiting[changed] = personID
-	return changed, func() {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		delete(c.waiting, changed)
-	}
-}
-
-// announce wakes one person's streams, or everyone's if personID is empty.
-func (c *changes) announce(personID string) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for changed, person := range c.waiting {
-		if personID == "" || person == personID {
-			signal(changed)
+	member.Listen = func(ctx context.Context, filter bridge.Filter, out bridge.Sink) error {
+		ctx, cancel := context.WithCancelCause(ctx)
+		defer cancel(nil)
+		watch, err := g.calls.add(a, cancel) // so that it ends as a stream at the server's own URL would
+		if err != nil {
+			return err
 		}
+		defer g.calls.remove(watch)
+		g.describe(watch, a, "", true)
+		return member.Backend.Listen(ctx, r, filter, out)
 	}
+	return member, guard
 }

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"net/http"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -18,9 +17,8 @@ import (
 	"github.com/mcpgw/mcpgw/internal/inbound/revocation"
 	"github.com/mcpgw/mcpgw/internal/mcp/aggregate"
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
-	"github.com/mcpgw/mcpgw/internal/mcp/handover"
+	"github.com/mcpgw/mcpgw/internal/mcp/catalog"
 	"github.com/mcpgw/mcpgw/internal/mcp/relay"
-	"github.com/mcpgw/mcpgw/internal/mcp/stdio"
 	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
 	"github.com/mcpgw/mcpgw/internal/store"
 	"github.com/mcpgw/mcpgw/serverauth"
@@ -28,25 +26,21 @@ import (
 
 // Gateway serves one config at a time. Its fields outlive a reload; what a config compiles to is in the snapshot.
 type Gateway struct {
-	log       *slog.Logger
-	db        *store.DB
-	auth      authn.Shared
-	signer    *serverauth.Signer
-	switches  *switches.Board
-	audit     *audit.Trail
-	sessions  *relay.Binder
-	calls     *registry
-	front     *bridge.Front
-	metrics   *telemetry.Metrics
-	unrouted  *telemetry.Server // counts what belongs to no server
-	tracer    *telemetry.Tracer // nil unless traces are on
-	pins      *pins.Book
-	processes stdio.Keeper
-	link      *handover.Link
-	all       *upstream // of /mcp, which outlives every reload
-	resources *aggregate.Memory
-	changes   changes
-	watcher   *serverauth.Watcher
+	log      *slog.Logger
+	db       *store.DB
+	auth     authn.Shared
+	signer   *serverauth.Signer
+	switches *switches.Board
+	audit    *audit.Trail
+	sessions *relay.Binder
+	calls    *registry
+	bridge   *bridge.Bridge
+	catalog  *catalog.Catalog
+	links    *aggregate.Links
+	recorder telemetry.Recorder
+	pins     *pins.Book
+	all      *upstream // of /mcp, which outlives every reload
+	watcher  *serverauth.Watcher
 
 	snapshot  atomic.Pointer[snapshot]
 	reloading sync.Mutex
@@ -64,7 +58,7 @@ type Gateway struct {
 func New(ctx context.Context, cfg *config.Config, log *slog.Logger) (*Gateway, error) {
 	g := &Gateway{log: cmp.Or(log, slog.Default()), calls: newRegistry(), reread: make(chan struct{}, 1)}
 	var err error
-	if g.db, err = OpenStore(ctx, cfg, g.log); err != nil {
+	if g.db, err = store.OpenConfigured(ctx, cfg, g.log); err != nil {
 		return nil, err
 	}
 	if err := g.assemble(ctx, cfg); err != nil {
@@ -74,38 +68,37 @@ func New(ctx context.Context, cfg *config.Config, log *slog.Logger) (*Gateway, e
 	g.life = ctx
 	g.workers.Go(func() { g.watchCalls(ctx) })
 	g.workers.Go(func() { g.followStore(ctx) })
-	g.workers.Go(func() { g.writeAudit(ctx) })
+	g.workers.Go(func() { g.audit.Run(ctx, g.log) })
 	return g, nil
 }
 
 func (g *Gateway) assemble(ctx context.Context, cfg *config.Config) (err error) {
 	for _, topic := range []store.Topic{store.SwitchChanged, store.SigningKeyChanged, store.Missed} {
-		g.db.On(topic, func(string) { signal(g.reread) })
+		g.db.On(topic, func(string) { bridge.Offer(g.reread, struct{}{}) })
 	}
+	g.audit, g.sessions = audit.NewTrail(g.db, cfg.Audit), relay.NewBinder(g.db.Keyring)
+	g.bridge = bridge.New(g.db, g.sessions, func() bool { return g.snapshot.Load() != nil && !g.draining.Load() }, g.admitHanded)
+	g.catalog, g.links = catalog.New(g.db, g.bridge.Signals, g.log), aggregate.NewLinks()
 	if g.signer, err = serverauth.NewSigner(ctx, g.db, cfg.Env.IdentityKey); err != nil {
 		return err
 	}
 	if g.switches, err = switches.NewBoard(ctx, g.db, g.rulesChanged); err != nil {
 		return err
 	}
-	g.audit, g.sessions = audit.NewTrail(g.db, cfg.Audit), relay.NewBinder(g.db.Keyring)
 	g.auth = authn.Shared{
 		DB: g.db, Revoked: revocation.NewList(g.db, g.calls.wake), Throttle: authn.NewThrottle(g.db),
 		Stats: &authn.CacheStats{}, IsIdentityJWT: g.signer.Signed,
 	}
-	g.front, g.watcher = bridge.NewFront(g.db), serverauth.NewWatcher(g.db, g.connectionChanged)
-	if g.tracer, err = telemetry.NewTracer(ctx, g.log); err != nil {
+	g.recorder = telemetry.Recorder{Log: g.log, Metrics: telemetry.NewMetrics()}
+	if g.recorder.Tracer, err = telemetry.NewTracer(ctx, g.log); err != nil {
 		return err
 	}
-	g.metrics = telemetry.NewMetrics()
-	g.unrouted = g.metrics.Server("")
-	g.metrics.Cache("credentials", &g.auth.Stats.Hits, &g.auth.Stats.Misses)
-	g.metrics.Cache("identity_jwts", &g.signer.Hits, &g.signer.Misses)
-	g.pins, g.resources = pins.NewBook(g.db, g.audit), aggregate.NewMemory()
-	g.all = &upstream{name: allServers, binding: allServers, counters: g.metrics.Server(allServers)}
-	g.db.On(store.PinsChanged, func(string) { g.changes.announce("") })
-	g.link = handover.New(g.db, func() bool { return g.snapshot.Load() != nil && !g.draining.Load() },
-		func(ctx context.Context, r *handover.Request) (*http.Response, error) { return g.subcall(ctx, r, true) })
+	g.recorder.Metrics.Server("") // so that its series start at zero
+	g.recorder.Metrics.Cache("credentials", &g.auth.Stats.Hits, &g.auth.Stats.Misses)
+	g.recorder.Metrics.Cache("identity_jwts", &g.signer.Hits, &g.signer.Misses)
+	g.pins, g.watcher = pins.NewBook(g.db, g.audit), serverauth.NewWatcher(g.db, g.connectionChanged)
+	g.all = &upstream{binding: config.AllServers, counters: g.recorder.Metrics.Server(config.AllServers)}
+	g.db.On(store.PinsChanged, func(server string) { g.catalog.Changed(server, "") })
 	first, err := g.compile(cfg, nil)
 	g.snapshot.Store(first)
 	return err
@@ -114,15 +107,7 @@ func (g *Gateway) assemble(ctx context.Context, cfg *config.Config) (err error) 
 // rulesChanged has every call in flight looked at again, and tells the clients of /mcp that their lists may differ.
 func (g *Gateway) rulesChanged() {
 	g.calls.wake()
-	g.changes.announce("")
-}
-
-// signal wakes the goroutine that receives from c, which has room for one.
-func signal(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
+	g.catalog.Changed("", "")
 }
 
 // Config returns the config in force.
@@ -133,6 +118,20 @@ func (g *Gateway) Switches() *switches.Board { return g.switches }
 
 // Audit returns the audit trail.
 func (g *Gateway) Audit() *audit.Trail { return g.audit }
+
+// FirstStart makes the admin key, and returns it, if no gateway has served from this store and the file declares no keys.
+func (g *Gateway) FirstStart(ctx context.Context) (key string, err error) {
+	return g.snapshot.Load().admin.FirstStart(ctx, g.log)
+}
+
+// HasAdminKeyFile reports whether data_dir holds a key that works.
+func (g *Gateway) HasAdminKeyFile(ctx context.Context) bool {
+	return g.snapshot.Load().admin.HasAdminKeyFile(ctx)
+}
+
+func (g *Gateway) rereadStore(ctx context.Context) error {
+	return errors.Join(g.switches.Reload(ctx), g.signer.Reload(ctx))
+}
 
 // followStore keeps what is held in memory in step with other replicas. It also polls, in case a broadcast is lost.
 func (g *Gateway) followStore(ctx context.Context) {
@@ -152,28 +151,8 @@ func (g *Gateway) followStore(ctx context.Context) {
 			g.log.Error("Redis has lost its data, and with it every stored key, sign-in, revocation and kill switch; restore a backup, and give Redis persistence")
 			g.audit.Record(audit.Event{Type: "store_emptied"})
 		}
-		if errors.Join(err, g.switches.Reload(ctx), g.signer.Reload(ctx)) != nil {
+		if errors.Join(err, g.rereadStore(ctx)) != nil {
 			wait = time.Second
-		}
-	}
-}
-
-func (g *Gateway) writeAudit(ctx context.Context) {
-	flush, trim := time.NewTicker(time.Second), time.NewTicker(10*time.Second)
-	defer flush.Stop()
-	defer trim.Stop()
-	for failing := false; ; {
-		select {
-		case <-ctx.Done():
-			return
-		case <-trim.C:
-			_ = g.audit.Trim(ctx) // the next flush reports a store that is failing
-		case <-flush.C:
-			err := g.audit.Flush(ctx)
-			if err != nil && !failing {
-				g.log.Error("audit events cannot be written, and wait in memory", "error", err)
-			}
-			failing = err != nil
 		}
 	}
 }
@@ -189,18 +168,17 @@ func (g *Gateway) Close() (err error) {
 	g.closing.Do(func() {
 		g.Drain()
 		g.calls.endAll(errStopping())
-		g.front.Close()
-		g.link.Close()
+		g.catalog.Close()
 		g.stop()
 		g.reloading.Lock()
 		defer g.reloading.Unlock()
 		g.retire(g.snapshot.Load(), nil)
 		g.workers.Wait()
-		g.processes.Close()
+		g.bridge.Close()
 		ctx, cancel := context.WithTimeout(context.Background(), 15*time.Second)
 		defer cancel()
-		if g.tracer != nil {
-			if err := g.tracer.Close(ctx); err != nil {
+		if g.recorder.Tracer != nil {
+			if err := g.recorder.Tracer.Close(ctx); err != nil {
 				g.log.Warn("the last traces could not be sent", "error", err)
 			}
 		}

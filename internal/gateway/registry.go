@@ -8,80 +8,73 @@ import (
 	"sync"
 	"time"
 
+	"github.com/mcpgw/mcpgw/internal/access/policy"
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
 
-// registry holds the calls in flight, so that they can be ended when their right to go on does.
+// registry holds the requests in flight, so that they can be ended when their right to go on does.
 type registry struct {
 	changed chan struct{}
 
 	mu        sync.Mutex
-	calls     map[*call]struct{}
+	calls     map[*watch]struct{}
 	perPerson map[string]int
-	idle      chan struct{} // closed when the last call leaves, if someone waits for that
+	idle      chan struct{} // closed when the last request leaves, if someone waits for that
 }
 
-// watch is the part of a call that other goroutines read. It is guarded by the registry's lock.
+// watch is one request in flight. It is guarded by the registry's lock.
 type watch struct {
-	cancel   context.CancelCauseFunc
-	person   string
-	snap     *snapshot // under which caller was last checked
-	caller   *caller.Caller
-	upstream *upstream
-	tool     string
-	listens  bool
-	checking bool
+	*admission // as it was last checked
+	cancel     context.CancelCauseFunc
+	person     string
+	tool       string
+	listens    bool
+	checking   bool
 }
 
 func newRegistry() *registry {
-	return &registry{changed: make(chan struct{}, 1), calls: map[*call]struct{}{}, perPerson: map[string]int{}}
+	return &registry{changed: make(chan struct{}, 1), calls: map[*watch]struct{}{}, perPerson: map[string]int{}}
 }
 
-// wake asks for every call to be looked at again.
-func (r *registry) wake() { signal(r.changed) }
+// wake asks for every request to be looked at again.
+func (r *registry) wake() { bridge.Offer(r.changed, struct{}{}) }
 
 func errStopping() error {
 	return refusal.Newf(refusal.Busy, "The gateway is shutting down").After(time.Second)
 }
 
-func (g *Gateway) register(c *call, cancel context.CancelCauseFunc) error {
-	r, person, limit := g.calls, c.caller.PersonID, c.snap.cfg.Limits.StreamsPerCaller
+func (r *registry) add(a *admission, cancel context.CancelCauseFunc) (*watch, error) {
+	w, limit := &watch{admission: a, cancel: cancel, person: a.caller.PersonID}, a.snap.cfg.Limits.StreamsPerCaller
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.perPerson[person] >= limit {
-		return refusal.Newf(refusal.TooManyStreams, "The caller has %d requests open, which is limits.streams_per_caller", limit).After(time.Second)
+	if r.perPerson[w.person] >= limit {
+		return nil, refusal.Newf(refusal.TooManyStreams, "The caller has %d requests open, which is limits.streams_per_caller", limit).After(time.Second)
 	}
-	c.watch = watch{cancel: cancel, person: person, snap: c.snap, caller: c.caller}
-	r.calls[c] = struct{}{}
-	r.perPerson[person]++
-	return nil
+	r.calls[w] = struct{}{}
+	r.perPerson[w.person]++
+	return w, nil
 }
 
-// describe notes what the call turned out to be, and catches a change that came just before it was registered.
-func (g *Gateway) describe(c *call) {
+// describe notes what the request turned out to be, and catches a change that came just before that.
+func (g *Gateway) describe(w *watch, a *admission, tool string, listens bool) {
 	g.calls.mu.Lock()
-	c.watch.tool, c.watch.listens = c.tool(), c.listens()
-	if c.slug == allServers {
-		c.watch.tool = "" // the request to the tool's server is watched under the tool's own name
-	}
-	if c.server != nil {
-		c.watch.upstream = c.server.upstream
-	}
+	w.admission, w.tool, w.listens = a, tool, listens
 	g.calls.mu.Unlock()
-	if g.draining.Load() || c.snap != g.snapshot.Load() || len(g.switches.List()) > 0 && c.listens() || g.auth.Revoked.Changes(c.caller) {
+	if g.draining.Load() || a.snap != g.snapshot.Load() || len(g.switches.List()) > 0 && tool == "" || g.auth.Revoked.Changes(a.caller) {
 		g.calls.wake()
 	}
 }
 
-func (r *registry) remove(c *call) {
+func (r *registry) remove(w *watch) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	delete(r.calls, c)
-	if r.perPerson[c.watch.person]--; r.perPerson[c.watch.person] == 0 {
-		delete(r.perPerson, c.watch.person)
+	delete(r.calls, w)
+	if r.perPerson[w.person]--; r.perPerson[w.person] == 0 {
+		delete(r.perPerson, w.person)
 	}
 	if len(r.calls) == 0 && r.idle != nil {
 		close(r.idle)
@@ -98,7 +91,7 @@ func (r *registry) endAll(cause error) {
 		r.idle = nil
 	}
 	for c := range r.calls {
-		c.watch.cancel(cause)
+		c.cancel(cause)
 	}
 	r.mu.Unlock()
 	select {
@@ -107,7 +100,7 @@ func (r *registry) endAll(cause error) {
 	}
 }
 
-// watchCalls ends the calls that may no longer go on. It runs after every change, and now and then in case one was missed.
+// watchCalls ends the requests that may no longer go on. It runs after every change, and now and then in case one was missed.
 func (g *Gateway) watchCalls(ctx context.Context) {
 	var checks sync.WaitGroup
 	var sweeping sync.Mutex
@@ -123,16 +116,16 @@ func (g *Gateway) watchCalls(ctx context.Context) {
 		calls := slices.Collect(maps.Keys(g.calls.calls))
 		g.calls.mu.Unlock()
 		snap, now := g.snapshot.Load(), time.Now()
-		for _, c := range calls {
+		for _, live := range calls {
 			g.calls.mu.Lock()
-			w := c.watch
+			w := *live
 			due := !w.checking && (w.snap != snap || g.auth.Revoked.Stale(w.caller, now))
-			c.watch.checking = w.checking || due
+			live.checking = w.checking || due
 			g.calls.mu.Unlock()
-			if err := g.interruption(c, &w, now); err != nil {
+			if err := g.interruption(&w, now); err != nil {
 				w.cancel(err)
 			} else if due {
-				checks.Go(func() { g.recheck(ctx, c, &w, snap) })
+				checks.Go(func() { g.recheck(ctx, live, &w, snap) })
 			}
 		}
 		if sweeping.TryLock() {
@@ -153,70 +146,71 @@ func (g *Gateway) sweepBridge(ctx context.Context, snap *snapshot) {
 		}
 		return err != nil && refusal.From(err).Reason.Kind().Status < http.StatusInternalServerError
 	}
-	g.front.Sweep(barred)
+	g.bridge.Sweep(barred)
 	for _, s := range snap.servers {
-		s.pool.Sweep(barred)
+		s.bridged.Sweep(barred)
 	}
 }
 
-// interruption returns why a call must end, if that can be told from memory.
-func (g *Gateway) interruption(c *call, w *watch, now time.Time) error {
+// interruption returns why a request must end, if that can be told from memory.
+func (g *Gateway) interruption(w *watch, now time.Time) error {
 	switch {
 	case w.listens && g.draining.Load():
 		return errStopping()
 	case w.listens && !w.caller.Expires.IsZero() && now.After(w.caller.Expires.Add(store.Trust)):
 		return refusal.Newf(refusal.Expired, "Token is expired")
 	}
-	return g.switches.Check(w.caller, c.slug, w.tool)
+	return g.switches.Check(w.caller, w.slug, w.tool)
 }
 
-// recheck asks whether the caller would still be let in. If that cannot be found out, a call in flight goes on,
-// and a listening stream ends, since its client loses nothing by opening it again.
-func (g *Gateway) recheck(ctx context.Context, c *call, w *watch, snap *snapshot) {
-	who, err := g.readmit(ctx, c, w, snap)
+// recheck asks whether the caller of w, a copy of live, would still be let in. If that cannot be found out, a call in flight
+// goes on, and a listening stream ends, since its client loses nothing by opening it again.
+func (g *Gateway) recheck(ctx context.Context, live, w *watch, snap *snapshot) {
+	a, err := g.readmit(ctx, w, snap)
 	if err != nil && (w.listens || refusal.From(err).Reason.Kind().Status != http.StatusServiceUnavailable) {
 		w.cancel(err)
 	}
 	g.calls.mu.Lock()
-	if c.watch.checking = false; err == nil {
-		c.watch.caller, c.watch.snap = who, snap
+	routed := live.admission != w.admission
+	if live.checking = false; err == nil && !routed {
+		live.admission = a
 	}
 	g.calls.mu.Unlock()
-	if err == nil && (snap != g.snapshot.Load() || g.auth.Revoked.Changes(who)) {
+	if routed || err == nil && (snap != g.snapshot.Load() || g.auth.Revoked.Changes(a.caller)) {
 		g.calls.wake()
 	}
 }
 
-func (g *Gateway) readmit(ctx context.Context, c *call, w *watch, snap *snapshot) (*caller.Caller, error) {
-	s := snap.server(c.slug)
-	if s == nil {
-		return nil, unknownServer(c.slug)
+func (g *Gateway) readmit(ctx context.Context, w *watch, snap *snapshot) (a *admission, err error) {
+	if a = (&admission{target: w.target, snap: snap, server: snap.server(w.slug)}); a.server == nil {
+		return nil, refusal.NoServer(w.slug)
 	}
-	who, err := snap.auth.Standing(ctx, w.caller)
-	if err != nil {
+	if a.caller, err = snap.auth.Standing(ctx, w.caller); err != nil {
 		return nil, err
 	}
 	// A token that has expired cannot be authenticated again, and its expiry does not cut a call in flight.
-	if who.Expires.IsZero() || time.Until(who.Expires) > time.Second {
-		if who, err = snap.authenticate(ctx, c, ""); err != nil {
+	if a.caller.Expires.IsZero() || time.Until(a.caller.Expires) > time.Second {
+		if a.caller, err = snap.authenticate(ctx, a.target, ""); err != nil {
 			return nil, err
 		}
 	}
-	if snap.cfg.Workspaces[who.Workspace] == nil || snap.cfg.Organisations[who.Organisation] == nil {
-		return nil, refusal.Newf(refusal.WrongWorkspace, "The workspace %q does not exist", who.Workspace)
+	if snap.cfg.Workspaces[a.caller.Workspace] == nil || snap.cfg.Organisations[a.caller.Organisation] == nil {
+		return nil, refusal.Newf(refusal.WrongWorkspace, "The workspace %q does not exist", a.caller.Workspace)
 	}
-	if err := g.permit(c, s.Server, who, w.tool); err != nil {
+	if err := g.permit(a.target, a.server.Server, a.caller, w.tool); err != nil {
 		return nil, err
 	}
-	if w.listens && (s.upstream != w.upstream || c.policyFingerprint(snap, who) != c.policyFingerprint(w.snap, w.caller)) {
-		return nil, refusal.Newf(refusal.Busy, "The settings of the server %q have changed; open the stream again", c.slug)
+	a.Settings, err = policy.SettingsFor(snap.cfg, a.server.Server, a.caller, a.request.Header)
+	if w.listens && (a.server.upstream != w.server.upstream || a.filterFingerprint() != w.filterFingerprint()) {
+		return nil, refusal.Newf(refusal.Busy, "The settings of the server %q have changed; open the stream again", w.slug)
 	}
-	return who, nil
+	return a, err
 }
 
-// policyFingerprint changes when the filter on a stream would have to.
-func (c *call) policyFingerprint(snap *snapshot, who *caller.Caller) string {
-	s := snap.server(c.slug).Server
-	tools := toolPolicy(s, who, namedConfig(snap.cfg, who, c.request.Header))
-	return s.PinTools + config.Fingerprint([]*config.ToolPolicy{tools.Server, tools.Key, tools.Config})
+// filterFingerprint changes when the filter on a stream would have to. On /mcp, lists do not travel on streams.
+func (a *admission) filterFingerprint() string {
+	if a.route == config.AllServers {
+		return ""
+	}
+	return a.server.PinTools + config.Fingerprint([]*config.ToolPolicy{a.Tools.Server, a.Tools.Key, a.Tools.Config})
 }

@@ -8,11 +8,14 @@ import (
 	"strings"
 	"time"
 
+	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/precheck"
 	"github.com/mcpgw/mcpgw/internal/operate/admin"
 	"github.com/mcpgw/mcpgw/internal/operate/console"
+	"github.com/mcpgw/mcpgw/internal/operate/control"
+	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 )
 
@@ -21,24 +24,49 @@ const jwksPath = "/.well-known/jwks.json"
 // ServeHTTP implements http.Handler.
 func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	snap := g.snapshot.Load()
-	x := newExchange(w, r, snap.edge.Address(r))
-	defer g.finish(x)
+	x := telemetry.NewExchange(w, r, snap.precheck.Address(r))
+	defer g.finish(x, snap)
 	if r.ContentLength != 0 {
 		// The server clears this deadline itself once the body has been read.
-		_ = http.NewResponseController(w).SetReadDeadline(x.began.Add(snap.cfg.Limits.BodyTimeout.Std()))
+		_ = http.NewResponseController(w).SetReadDeadline(x.Began.Add(snap.cfg.Limits.BodyTimeout.Std()))
 	}
-	switch err := checkEdge(snap, x, r); {
+	workspace, slug, isMCP := config.ParseServerPath(r.URL.Path)
+	switch err := checkArrival(snap, x, r); {
 	case err != nil:
 		refusal.Write(x, err, nil)
 	case r.Method == http.MethodOptions:
 		precheck.Preflight(x, r)
+	case isMCP:
+		g.serveMCP(x, snap, target{request: r, workspace: workspace, route: slug, slug: slug})
 	default:
-		g.route(snap, x, r)
+		snap.serveOwnRoute(x, r)
 	}
 }
 
-func checkEdge(snap *snapshot, w http.ResponseWriter, r *http.Request) error {
-	if err := snap.edge.CheckSize(r); err != nil {
+// Control returns the admin API with every right and no credential. It is for the commands, in process or on the control socket.
+func (g *Gateway) Control() http.Handler {
+	routes := &control.Routes{DB: g.db, Trail: g.audit, Restored: g.rereadStore}
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		snap, x := g.snapshot.Load(), telemetry.NewExchange(w, r, "local")
+		defer g.finish(x, snap)
+		if x.Visit.Caller = caller.NewOperator(snap.cfg); !routes.Serve(x, r) {
+			snap.serveOwnRoute(x, r)
+		}
+	})
+}
+
+// finish logs, counts, traces and audits a request.
+func (g *Gateway) finish(x *telemetry.Exchange, snap *snapshot) {
+	if g.recorder.Finish(x); x.Refusal == nil {
+		return
+	}
+	if e, ok := snap.auth.RefusalEvent(httpapi.WithVisit(x.Request, &x.Visit).Context(), x.Request.Header, x.Server, x.Refusal); ok {
+		g.audit.Record(e)
+	}
+}
+
+func checkArrival(snap *snapshot, w http.ResponseWriter, r *http.Request) error {
+	if err := snap.precheck.CheckSize(r); err != nil {
 		return err
 	}
 	switch path := r.URL.Path; {
@@ -48,30 +76,21 @@ func checkEdge(snap *snapshot, w http.ResponseWriter, r *http.Request) error {
 		return nil
 	case r.Method == http.MethodGet && strings.HasSuffix(path, "callback") && strings.HasPrefix(path, "/oauth/"):
 		// A browser may name the provider that sent it back. The state and a cookie guard these pages.
-		return snap.edge.CheckHost(r)
+		return snap.precheck.CheckHost(r)
 	case snap.oauth.IsOpenToPages(path):
 		precheck.AllowOrigin(w, "*")
-		return snap.edge.CheckHost(r)
+		return snap.precheck.CheckHost(r)
 	}
-	return cmp.Or(snap.edge.CheckOrigin(w, r), snap.edge.CheckHost(r))
-}
-
-func (g *Gateway) route(snap *snapshot, x *exchange, r *http.Request) {
-	if workspace, slug, ok := config.ParseServerPath(r.URL.Path); ok {
-		x.call = &call{snap: snap, request: r, visit: &x.visit, began: x.began, workspace: workspace, slug: slug, resource: slug}
-		g.serveCall(x, x.call)
-		return
-	}
-	snap.serveOwnRoute(x, r)
+	return cmp.Or(snap.precheck.CheckOrigin(w, r), snap.precheck.CheckHost(r))
 }
 
 // serveOwnRoute serves every route but the MCP ones.
-func (s *snapshot) serveOwnRoute(x *exchange, r *http.Request) {
+func (s *snapshot) serveOwnRoute(x *telemetry.Exchange, r *http.Request) {
 	if _, pattern := s.mux.Handler(r); pattern == "" {
 		refusal.Write(x, noRoute(s.mux, x, r), nil)
 		return
 	}
-	s.mux.ServeHTTP(x, httpapi.WithVisit(r, &x.visit))
+	s.mux.ServeHTTP(x, httpapi.WithVisit(r, &x.Visit))
 }
 
 // noRoute tells a path that does not exist from one that takes other methods.
@@ -98,17 +117,13 @@ func (g *Gateway) routes(snap *snapshot) *http.ServeMux {
 	mux.HandleFunc("GET /health", func(w http.ResponseWriter, _ *http.Request) { httpapi.WriteJSON(w, http.StatusOK, status{"ok"}) })
 	mux.Handle("GET /ready", httpapi.Handler(g.serveReady))
 	mux.Handle("GET "+jwksPath, httpapi.Handler(g.serveJWKS))
-	service := &admin.Service{
-		Config: snap.cfg, Auth: snap.auth, Tokens: snap.oauth.Tokens, Connect: snap.connect, Board: g.switches, Signer: g.signer, Trail: g.audit,
-		Pins: g.pins, Metrics: g.metrics, SignIn: snap.signIn, Diagnoser: g,
-	}
-	exposition := g.metrics.Handler()
-	mux.Handle("GET /metrics", service.Guard(admin.NeedOverview, func(w http.ResponseWriter, r *http.Request, _ *admin.Reach) error {
+	exposition := g.recorder.Metrics.Handler()
+	mux.Handle("GET /metrics", snap.admin.Guard(admin.NeedOverview, func(w http.ResponseWriter, r *http.Request, _ *admin.Reach) error {
 		exposition.ServeHTTP(w, r)
 		return nil
 	}))
-	service.Register(mux)
-	(&console.Console{Admin: service, SignIn: snap.signIn}).Register(mux)
+	snap.admin.Register(mux)
+	(&console.Console{Admin: snap.admin, SignIn: snap.signIn}).Register(mux)
 	snap.signIn.Register(mux)
 	snap.oauth.Register(mux)
 	snap.connect.Register(mux)

@@ -4,34 +4,81 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"slices"
+	"time"
 
 	"github.com/mcpgw/mcpgw/internal/access/policy"
+	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
 	"github.com/mcpgw/mcpgw/internal/mcp/relay"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 )
 
-func (c *call) outgoing() *relay.Outgoing {
-	return &relay.Outgoing{Method: c.request.Method, Header: c.request.Header, Session: c.session.ID, Body: c.body, Caller: c.caller}
-}
-
-// vet prepares a response for this caller: it binds the session id, and filters tool lists.
-func (g *Gateway) vet(ctx context.Context, c *call, resp *http.Response) error {
-	if ids := resp.Header[rpc.HeaderSession]; len(ids) > 0 && ids[0] == c.session.ID && ids[0] != "" {
-		resp.Header[rpc.HeaderSession] = c.request.Header[rpc.HeaderSession]
-	} else if len(ids) > 0 && ids[0] != "" {
-		resp.Header.Set(rpc.HeaderSession, g.sessions.Bind(relay.Session{ID: ids[0], Own: c.translated}, c.server.binding, c.caller.PersonID))
+// relay sends the caller's bytes on, and passes the reply back. If the server turns out not to be able to answer, and cannot
+// have run anything, it returns the backend through which the bridge is to answer.
+func (g *Gateway) relay(ctx context.Context, w *relay.Writer, d *destination, m *message, silence *time.Timer) (bridge.Backend, error) {
+	h := d.request.Header
+	resp, err := d.server.client.Exchange(ctx, &relay.Outgoing{Method: d.request.Method, Header: h, Session: d.session.ID, Body: m.body, Caller: d.caller})
+	if refusal.Is(err, refusal.NotConnected) && d.tool != "" { // it may have begun to run, so it is not sent again
+		return d.snap.connect.Wrap(d.slug, bridge.Failing(err)), nil
+	} else if refusal.Is(err, refusal.NotConnected) {
+		return d.backend(), nil
+	} else if err != nil {
+		return nil, err
 	}
-	return c.upstreamError(ctx, g.filterLists(ctx, c, resp))
-}
-
-// upstreamError words an error from reading a response.
-func (c *call) upstreamError(ctx context.Context, err error) error {
+	defer resp.Body.Close()
+	if resp.StatusCode/100 == 4 && d.server.Bridge && d.session.ID == "" && d.server.bridged.Refused(ctx, inquiry(d.admission, m)) {
+		return d.backend(), nil
+	}
+	if id := resp.Header.Get(rpc.HeaderSession); id != "" && id == d.session.ID {
+		resp.Header[rpc.HeaderSession] = h[rpc.HeaderSession]
+	} else if id != "" {
+		resp.Header.Set(rpc.HeaderSession, g.sessions.Bind(relay.Session{ID: id}, d.server.binding, d.caller.PersonID))
+	}
+	if keep := d.filter(ctx, m); keep != nil {
+		err = policy.Reply{
+			Expected: m.Method == rpc.ToolsList, Resumed: d.request.Method == http.MethodGet, InSession: d.session.ID != "",
+			Wary: d.server.PinTools == config.PinBlock, Limit: int64(d.snap.cfg.Limits.MessageBytes),
+		}.Filter(resp, keep)
+	}
+	if m.listens {
+		silence.Stop()
+	}
+	if m.body, m.Meta = nil, slices.Clone(m.Meta); err == nil { // a stream can last for days
+		err = w.Copy(resp)
+	}
 	switch {
 	case err == nil || errors.Is(err, relay.ErrClientGone):
-		return err
+		return nil, err
 	case errors.Is(err, rpc.ErrTooLarge) || errors.Is(err, policy.ErrUnreadable):
-		return refusal.Newf(refusal.UpstreamProtocol, "The reply of the server %q cannot be checked: %v", c.slug, err)
+		return nil, refusal.Newf(refusal.UpstreamProtocol, "The reply of the server %q cannot be checked: %v", d.slug, err)
 	}
-	return relay.Failure(ctx, c.slug, err)
+	return nil, relay.Failure(ctx, d.slug, err)
+}
+
+// translate has the bridge answer in the client's own era: from backend or, if that is nil, from the server.
+func (g *Gateway) translate(ctx context.Context, w *relay.Writer, d *destination, m *message, backend bridge.Backend) (err error) {
+	if d.turn == nil {
+		if d.turn, err = g.open(ctx, d, m); err != nil {
+			return err
+		}
+	}
+	if backend == nil {
+		backend = d.backend()
+	}
+	if d.through != nil {
+		backend = d.through(backend)
+	} else if keep := d.filter(ctx, m); keep != nil && m.Method == rpc.ToolsList {
+		backend = policy.Filtered(backend, keep)
+	}
+	return d.turn.Serve(ctx, w, backend)
+}
+
+// backend returns the server, with the gateway answering wherever the user's consent is missing.
+func (a *admission) backend() bridge.Backend {
+	if a.server.AuthType == config.AuthOAuthAuto {
+		return a.snap.connect.Wrap(a.slug, a.server.bridged.Call)
+	}
+	return a.server.bridged.Call
 }

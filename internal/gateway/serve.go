@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/operate/control"
 )
 
 const headerTimeout = 10 * time.Second
@@ -79,10 +80,10 @@ func (g *Gateway) serveSides(ctx context.Context, cfg *config.Config) (stop func
 			return nil, fmt.Errorf("metrics_listen: %w", err)
 		}
 		mux := http.NewServeMux()
-		mux.Handle("GET /metrics", g.metrics.Handler())
+		mux.Handle("GET /metrics", g.recorder.Metrics.Handler())
 		serve(ln, mux)
 	}
-	if ln, cleanUp, err := listenControl(ctx, cfg.DataDir); ln != nil {
+	if ln, cleanUp, err := control.Listen(ctx, cfg.DataDir); ln != nil {
 		serve(ln, g.Control())
 		stops = append(stops, cleanUp)
 	} else if err != nil && !g.db.Shared() { // with Redis, the commands need no socket

@@ -10,22 +10,25 @@ import (
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/inbound/precheck"
 	"github.com/mcpgw/mcpgw/internal/inbound/signin"
+	"github.com/mcpgw/mcpgw/internal/operate/admin"
+	"github.com/mcpgw/mcpgw/internal/operate/diagnosis"
 	"github.com/mcpgw/mcpgw/oauth"
 	"github.com/mcpgw/mcpgw/serverauth"
 )
 
 // snapshot is one config, compiled. It is never changed; a reload swaps in another.
 type snapshot struct {
-	cfg     *config.Config
-	edge    *precheck.Rules
-	auth    *authn.Authenticator
-	signIn  *signin.Service
-	connect *serverauth.Connector
-	oauth   *oauth.Server
-	servers map[string]*server
-	slugs   []string       // of the servers, in order
-	all     *server        // /mcp
-	mux     *http.ServeMux // every route but the MCP ones
+	cfg      *config.Config
+	precheck *precheck.Rules
+	auth     *authn.Authenticator
+	signIn   *signin.Service
+	connect  *serverauth.Connector
+	oauth    *oauth.Server
+	admin    *admin.Service
+	servers  map[string]*server
+	slugs    []string       // of the servers, in order
+	all      *server        // /mcp
+	mux      *http.ServeMux // every route but the MCP ones
 }
 
 // compile takes over from previous, which may be nil, each server whose settings are the same.
@@ -38,7 +41,7 @@ func (g *Gateway) compile(cfg *config.Config, previous *snapshot) (*snapshot, er
 	if err != nil {
 		return nil, err
 	}
-	snap := &snapshot{cfg: cfg, edge: precheck.New(cfg), auth: auth, servers: make(map[string]*server, len(cfg.Servers))}
+	snap := &snapshot{cfg: cfg, precheck: precheck.New(cfg), auth: auth, servers: make(map[string]*server, len(cfg.Servers))}
 	snap.signIn = signin.New(cfg, auth, g.audit)
 	snap.connect = &serverauth.Connector{
 		Config: cfg, DB: g.db, SignIn: snap.signIn, Audit: g.audit, Watcher: g.watcher, Sources: map[string]*serverauth.OAuth{},
@@ -55,14 +58,38 @@ func (g *Gateway) compile(cfg *config.Config, previous *snapshot) (*snapshot, er
 			return nil, fmt.Errorf("server %s: %w", slug, err)
 		}
 		snap.servers[slug] = &server{Server: settings, upstream: kept}
-		if source, ok := kept.client.Source.(*serverauth.OAuth); ok {
+		if source := kept.client.OAuth(); source != nil {
 			snap.connect.Sources[slug] = source
 		}
 	}
 	snap.slugs, snap.all = slices.Sorted(maps.Keys(cfg.Servers)), g.newAll(cfg)
+	snap.admin = g.newAdmin(snap)
 	snap.mux = g.routes(snap)
 	g.signer.Resize(cfg.Limits.CachedCallers)
 	return snap, nil
+}
+
+func (g *Gateway) newAdmin(snap *snapshot) *admin.Service {
+	return &admin.Service{
+		Config: snap.cfg, Auth: snap.auth, Tokens: snap.oauth.Tokens, Connect: snap.connect, Board: g.switches, Signer: g.signer,
+		Trail: g.audit, Pins: g.pins, Metrics: g.recorder.Metrics, SignIn: snap.signIn,
+		Diagnoser: &diagnosis.Gateway{
+			Config: snap.cfg, Auth: snap.auth, SignIn: snap.signIn, Signer: g.signer, Metrics: g.recorder.Metrics, Serving: g.serving.Load,
+			Server: func(slug string) diagnosis.Server {
+				s := snap.servers[slug]
+				return diagnosis.Server{Server: s.Server, Client: s.client, Backend: s.bridged.CallHere}
+			},
+			Rehearse: func(r *http.Request, slug, tool string) diagnosis.Rehearsal { return g.rehearse(snap, r, slug, tool) },
+		},
+	}
+}
+
+// server returns the server at a slug, or nil.
+func (s *snapshot) server(slug string) *server {
+	if slug == config.AllServers {
+		return s.all
+	}
+	return s.servers[slug]
 }
 
 // closeClients drops the idle connections to identity providers and clients.
@@ -95,8 +122,7 @@ func (g *Gateway) connectionChanged(personID, slug string) {
 		}
 	}
 	if s := snap.servers[slug]; s != nil {
-		s.catalogs.Remove(personID)
-		s.pool.Evict(personID)
-		g.changes.announce(personID)
+		s.bridged.Evict(personID)
+		g.catalog.Changed(slug, personID)
 	}
 }

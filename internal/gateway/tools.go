@@ -3,162 +3,83 @@ package gateway
 import (
 	"bytes"
 	"context"
-	"errors"
-	"fmt"
-	"net/http"
 	"slices"
+	"time"
 
-	"github.com/mcpgw/mcpgw/internal/access/pins"
 	"github.com/mcpgw/mcpgw/internal/access/policy"
 	"github.com/mcpgw/mcpgw/internal/config"
-	"github.com/mcpgw/mcpgw/internal/mcp/relay"
+	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
+	"github.com/mcpgw/mcpgw/internal/mcp/catalog"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
-	"github.com/mcpgw/mcpgw/internal/refusal"
 )
 
-// strayListBytes is how much of a reply to another method is searched for a tool list.
-const strayListBytes = 1 << 20
-
-// allowTool refuses a call to a tool that the caller may not use. It says no more than that the tool is not there.
-func (g *Gateway) allowTool(ctx context.Context, c *call) error {
-	tool := c.tool()
-	if c.envelope.Method == rpc.ToolsList && c.pinned() {
-		return c.unlessOnlyWarning(g.beginPins(ctx, c))
-	}
-	if tool == "" || c.slug == allServers {
-		return nil
-	}
-	if err := g.switches.Check(c.caller, c.slug, tool); err != nil || c.forConnect {
-		return err
-	}
-	if err := c.tools.Check(tool); err != nil {
-		return forbiddenTool(tool, err)
-	}
-	if !c.caller.ReadOnly() && c.server.PinTools != config.PinBlock {
-		return nil
-	}
-	err := g.allowDefinition(ctx, c, tool)
-	if c.unconnected = refusal.Is(err, refusal.NotConnected); c.unconnected {
-		return nil
-	}
-	return err
-}
-
-// allowDefinition makes the checks that depend on what the server says of the tool.
-func (g *Gateway) allowDefinition(ctx context.Context, c *call, tool string) error {
-	definition, err := g.definition(ctx, c, tool)
-	if err != nil {
-		return err
-	}
-	if c.caller.ReadOnly() && !definition.ReadOnly {
-		return forbiddenTool(tool, errors.New("the scope mcp:read calls only tools that are annotated readOnlyHint"))
-	}
-	if c.server.PinTools != config.PinBlock {
-		return nil
-	}
-	if err := g.beginPins(ctx, c); err != nil {
-		return err
-	}
-	record, err := g.pins.Get(ctx, c.slug)
-	if err == nil && record != nil && record.Approved[tool] != nil && record.Pending[tool] == nil && !record.Approves(definition) {
-		c.server.catalogs.Remove(c.caller.PersonID) // it may be older than an approval
-		definition, err = g.definition(ctx, c, tool)
-	}
-	if err == nil && (!record.Approves(definition) || record.Pending[tool] != nil) {
-		err = forbiddenTool(tool, errors.New("pin_tools: the tool is not listed as it was approved; see mcpgw tools diff"))
-	}
-	return err
-}
-
-func forbiddenTool(tool string, cause error) error {
-	return refusal.New(refusal.ForbiddenTool, fmt.Sprintf("Unknown tool, or not allowed for this caller: %.128s", tool), cause)
-}
-
-func (c *call) pinned() bool { return c.server.PinTools != config.PinOff }
-
-// beginPins reads the server's whole list if nothing is pinned yet, since the caller may be asking for one page of it.
-func (g *Gateway) beginPins(ctx context.Context, c *call) error {
-	record, err := g.pins.Get(ctx, c.slug)
-	if record == nil && err == nil {
-		_, err = g.fetchCatalog(ctx, c)
-	}
-	return err
-}
-
-// unlessOnlyWarning drops an error of the pins where nothing depends on them: they only warn, or there is no tool to show.
-func (c *call) unlessOnlyWarning(err error) error {
-	if c.server.PinTools == config.PinWarn || refusal.Is(err, refusal.NotConnected) {
-		return nil
-	}
-	return err
-}
-
-// filterLists removes the forbidden tools from every tool list in a response. A list can also arrive on a GET that resumes
-// a stream, and, within a session, in answer to another request that reused the id of a pending tools/list.
-// With pin_tools: block the server itself is not trusted, so every message is read, however it is spelled.
-func (g *Gateway) filterLists(ctx context.Context, c *call, resp *http.Response) error {
-	expected, resumed := c.envelope.Method == rpc.ToolsList, c.request.Method == http.MethodGet
-	offerConnect, wary := expected && c.wantsMore(ctx), c.server.PinTools == config.PinBlock
-	if !c.restricted() && !offerConnect || resp.StatusCode >= 300 || !expected && !resumed && !wary && c.session.ID == "" {
-		return nil
-	}
-	rewriter := relay.Rewriter{Limit: int64(c.snap.cfg.Limits.MessageBytes), Change: func(message []byte) ([]byte, error) {
-		if !expected && !wary && !policy.MayBeList(message) {
-			return nil, nil
-		}
-		filtered, err := policy.FilterList(message, func(tools []policy.Tool) ([]policy.Tool, error) {
-			tools, err := g.visible(ctx, c, tools)
-			if offerConnect && !slices.ContainsFunc(tools, func(t policy.Tool) bool { return t.Name == rpc.ConnectTool }) {
-				tools = append(tools, policy.Tool{Definition: c.snap.connect.Tool(c.slug)})
+// guard returns the rules for the caller's tools, which read the catalogue if they must.
+func (g *Gateway) guard(a *admission, source func() *catalog.Source) *policy.Guard {
+	return &policy.Guard{
+		Tools: a.Tools, Settings: a.server.Server, ReadOnly: a.caller.ReadOnly(), Pins: g.pins,
+		List: func(ctx context.Context, maxAge time.Duration) (*catalog.List, error) {
+			src, need := source(), catalog.Need{MaxAge: maxAge}
+			if list := g.catalog.Peek(src, rpc.ToolsList, need); list != nil {
+				return list, nil
 			}
-			return tools, err
-		})
-		if !wary || err != nil && !errors.Is(err, policy.ErrUnreadable) {
-			return filtered, err
-		} else if filtered != nil {
-			message = filtered
+			return g.catalog.Get(ctx, src, rpc.ToolsList, need)
+		},
+	}
+}
+
+// source returns the server as the catalogue asks it, in the name of r's client.
+func (g *Gateway) source(a *admission, r *bridge.Request) *catalog.Source {
+	src := &catalog.Source{
+		Server: a.slug, Settings: a.server.fingerprint, Audience: a.server.client.Audience(a.caller, r.Header), Holder: catalog.HolderOf(r),
+		Backend: a.backend(), Request: r, MaxBytes: int64(a.snap.cfg.Limits.MessageBytes),
+	}
+	if src.Apart = a.server.ProcessPer == config.PerClient; src.Apart { // its roots may show in its lists
+		src.Audience += a.caller.PersonID
+	}
+	src.Observe = func(ctx context.Context, tools []*catalog.Item) error {
+		if a.snap.connect.IsOnlyTool(a.slug, tools) {
+			return nil
 		}
-		return policy.Unambiguous(message)
-	}}
-	if !expected && !resumed && !wary {
-		rewriter.Limit, rewriter.Lenient = strayListBytes, true
+		return g.guard(a, nil).Observe(ctx, tools, true)
 	}
-	return rewriter.Apply(resp)
+	return src
 }
 
-// wantsMore reports whether a first page of tools needs the connect tool, through which a caller with no browser sign-in
-// confirms a consent to more scopes.
-func (c *call) wantsMore(ctx context.Context) bool {
-	if c.server.AuthType != config.AuthOAuthAuto || c.caller.Way != config.AcceptJWT || bytes.Contains(c.body, []byte(`"cursor"`)) {
-		return false
-	}
-	credential, err := c.server.client.Source.Credential(ctx, c.caller)
-	return err == nil && credential.WantsMore
+// sourceBeside is source for a request that is relayed, whose client the gateway knows only by its session.
+func (g *Gateway) sourceBeside(d *destination, m *message) *catalog.Source {
+	r := inquiry(d.admission, m)
+	r.Client.Profile += " relayed"
+	src := g.source(d.admission, r)
+	src.Backend, src.Holder, src.Apart = d.server.bridged.Beside(d.session.ID), src.Holder+d.session.ID, d.session.ID != ""
+	return src
 }
 
-// isConnectTool reports whether a listed tool is the gateway's own.
-func isConnectTool(c *call, t policy.Tool) bool {
-	return t.Name == rpc.ConnectTool && c.translated && bytes.Equal(rpc.Raw(t.Definition), rpc.Raw(c.snap.connect.Tool(c.slug)))
-}
-
-// restricted reports whether tool lists must be read, because some tool may be hidden from the caller or pinned.
-func (c *call) restricted() bool {
-	return c.slug != allServers && (c.tools.Restricts() || c.caller.ReadOnly() || c.pinned())
-}
-
-// visible returns the tools of a list that the caller may see.
-func (g *Gateway) visible(ctx context.Context, c *call, tools []policy.Tool) ([]policy.Tool, error) {
-	if len(tools) == 1 && isConnectTool(c, tools[0]) {
+// visible returns the tools that the caller may see. A first page may gain the connect tool.
+func (a *admission) visible(ctx context.Context, guard *policy.Guard, tools []*catalog.Item, first bool) ([]*catalog.Item, error) {
+	connect := a.snap.connect
+	if connect.IsOnlyTool(a.slug, tools) {
 		return tools, nil
 	}
-	var record *pins.Pins
-	if c.pinned() {
-		var err error
-		if record, err = g.pins.Observe(ctx, c.slug, tools); c.unlessOnlyWarning(err) != nil {
-			return nil, err
-		}
+	tools, err := guard.Visible(ctx, tools)
+	if err != nil || !first || !connect.WantsCode(ctx, a.caller, a.slug) {
+		return tools, err
 	}
-	return slices.DeleteFunc(tools, func(t policy.Tool) bool {
-		return c.tools.Check(t.Name) != nil || c.caller.ReadOnly() && !t.ReadOnly || c.server.PinTools == config.PinBlock && !record.Approves(t)
-	}), nil
+	tools = slices.DeleteFunc(slices.Clone(tools), func(t *catalog.Item) bool { return t.Key == rpc.ConnectTool })
+	return append(tools, connect.Tool(a.slug)), nil
+}
+
+// filter returns what is done to a tool list at the server's own URL, or nil if it can pass unread.
+func (d *destination) filter(ctx context.Context, m *message) policy.Keep {
+	first := m.Method == rpc.ToolsList && !bytes.Contains(m.body, []byte(`"cursor"`))
+	if !d.guard.Hides() && (!first || !d.snap.connect.WantsCode(ctx, d.caller, d.slug)) {
+		return nil
+	}
+	return func(tools []*catalog.Item) ([]*catalog.Item, error) {
+		if !d.snap.connect.IsOnlyTool(d.slug, tools) {
+			if err := d.guard.Observe(ctx, tools, false); err != nil {
+				return nil, err
+			}
+		}
+		return d.visible(ctx, d.guard, tools, first)
+	}
 }

@@ -6,8 +6,6 @@ import (
 	"net/url"
 	"strings"
 
-	lru "github.com/hashicorp/golang-lru/v2"
-
 	"github.com/mcpgw/mcpgw/identity"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/httpapi"
@@ -27,16 +25,11 @@ type server struct {
 
 // upstream holds connections, tokens and processes. It outlives a reload that changes only who may use the server.
 type upstream struct {
-	name        string
 	fingerprint string
 	binding     string // what session ids are tied to: a session at one URL means nothing at another
 	client      *serverauth.Client
-	backend     bridge.Backend
-	pool        *bridge.Pool      // the sessions that backend holds
-	eras        *bridge.HTTP      // backend, if the server speaks streamable HTTP; then bytes can be relayed
-	member      *bridge.Stateless // the server as /mcp calls it
+	bridged     *bridge.Server
 	counters    *telemetry.Server
-	catalogs    *lru.Cache[string, *catalog]
 }
 
 func upstreamFingerprint(cfg *config.Config, s *config.Server) string {
@@ -53,12 +46,11 @@ func upstreamFingerprint(cfg *config.Config, s *config.Server) string {
 
 func (g *Gateway) newUpstream(cfg *config.Config, s *config.Server) (u *upstream, err error) {
 	u = &upstream{
-		name: s.Slug, fingerprint: upstreamFingerprint(cfg, s), binding: s.Slug + " " + secret.Hash(s.URL)[:16],
-		counters: g.metrics.Server(s.Slug),
+		fingerprint: upstreamFingerprint(cfg, s), binding: s.Slug + " " + secret.Hash(s.URL)[:16],
+		counters: g.recorder.Metrics.Server(s.Slug),
 	}
-	u.catalogs, _ = lru.New[string, *catalog](maxCatalogs) // fails only for a size below 1
 	env := serverauth.Env{Config: cfg, DB: g.db, Signer: g.signer, URL: &url.URL{}, Fetched: u.counters.TokenFetched}
-	if g.tracer != nil {
+	if g.recorder.Tracer != nil {
 		env.Trace = telemetry.Inject
 	}
 	if s.URL == config.DemoURL {
@@ -71,21 +63,10 @@ func (g *Gateway) newUpstream(cfg *config.Config, s *config.Server) (u *upstream
 		return nil, err
 	}
 	u.client = serverauth.NewClient(s, env)
-	wire := bridge.Wire{Name: s.Slug, Exchange: u.client.Exchange, MessageBytes: int64(cfg.Limits.MessageBytes)}
-	options := bridge.PoolOptions{Name: s.Slug, IdleTimeout: s.IdleTimeout.Std(), Max: bridge.MaxSessions}
-	switch s.Transport {
-	case config.TransportStdio:
-		options.Max, options.Process, options.Shared = s.MaxProcesses, true, s.Shared
-		u.pool = bridge.NewPool(options, g.processDialer(cfg, s, u))
-		u.backend = u.pool
-	case config.TransportSSE:
-		u.pool = bridge.NewPool(options, wire.DialSSE)
-		u.backend = u.pool
-	default:
-		u.eras = bridge.NewHTTP(options, wire)
-		u.backend, u.pool = u.eras, u.eras.Pool
-	}
-	u.member = bridge.NewStateless(wire)
+	u.bridged = g.bridge.NewServer(bridge.Options{
+		Settings: s, Binding: u.binding, MessageBytes: int64(cfg.Limits.MessageBytes), Log: g.log,
+		Exchange: u.client.Exchange, Identity: u.client.IdentityOf, Audience: u.client.Audience,
+	})
 	return u, nil
 }
 
@@ -100,10 +81,4 @@ func (g *Gateway) demoTransport(cfg *config.Config, s *config.Server) (relay.Tra
 	}
 	verifier, err := identity.NewVerifier(settings)
 	return relay.InProcess{Handler: demo.New(verifier, settings.Header)}, err
-}
-
-// close ends the upstream's sessions, and drops its idle connections.
-func (u *upstream) close() {
-	u.pool.Close()
-	u.client.Close()
 }

@@ -40,6 +40,9 @@ func Store(cause error) *Refusal {
 	return New(StoreUnavailable, "The gateway's store is unavailable", cause).After(2 * time.Second)
 }
 
+// NoServer is the refusal for a name that is not a server's.
+func NoServer(name string) *Refusal { return Newf(NotFound, "There is no server named %.64q", name) }
+
 // After tells the caller when to try again.
 func (r *Refusal) After(wait time.Duration) *Refusal {
 	r.RetryAfter = wait

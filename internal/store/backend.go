@@ -12,30 +12,32 @@ type Name string
 
 // The tables. Their names and the JSON of their rows are the stored format.
 const (
-	Meta          Name = "meta"          // the format version, and what the first start has done
-	SigningKeys   Name = "signing_keys"  // of identity JWTs
-	Keys          Name = "keys"          // API keys made at run time
-	KeyHashes     Name = "key_hashes"    // from a key's hash to its name
-	Users         Name = "users"         // made at run time
-	Grants        Name = "grants"        // sign-ins, with the hashes of their refresh tokens
-	AccessTokens  Name = "access_tokens" // the active record of each access token
-	Revocations   Name = "revocations"
-	Validations   Name = "validations" // the second layer of the token cache
-	Switches      Name = "switches"
-	AuditEvents   Name = "audit"
-	AuditRefusals Name = "audit_refusals" // apart, so that a flood of them pushes nothing else out
-	Clients       Name = "clients"        // registered dynamically and used at least once
-	NewClients    Name = "new_clients"    // registered dynamically and not yet used
-	ClientDocs    Name = "client_documents"
-	Flows         Name = "flows" // sign-ins that are away at an identity provider
-	Codes         Name = "codes"
-	Registrations Name = "registrations" // of the gateway, at other authorization servers
-	Connections   Name = "connections"   // users' tokens for upstream servers
-	ConnectFlows  Name = "connect_flows"
-	Pins          Name = "pins"
-	Sessions      Name = "sessions" // subscriptions and log levels of sessions that the gateway itself serves
-	Owners        Name = "owners"   // which replica runs a caller's process
-	Locks         Name = "locks"
+	Meta           Name = "meta"          // the format version, and what the first start has done
+	SigningKeys    Name = "signing_keys"  // of identity JWTs
+	Keys           Name = "keys"          // API keys made at run time
+	KeyHashes      Name = "key_hashes"    // from a key's hash to its name
+	Users          Name = "users"         // made at run time
+	Grants         Name = "grants"        // sign-ins, with the hashes of their refresh tokens
+	AccessTokens   Name = "access_tokens" // the active record of each access token
+	Revocations    Name = "revocations"
+	Validations    Name = "validations" // the second layer of the token cache
+	Switches       Name = "switches"
+	AuditEvents    Name = "audit"
+	AuditRefusals  Name = "audit_refusals" // apart, so that a flood of them pushes nothing else out
+	Clients        Name = "clients"        // registered dynamically and used at least once
+	NewClients     Name = "new_clients"    // registered dynamically and not yet used
+	ClientDocs     Name = "client_documents"
+	Flows          Name = "flows" // sign-ins that are away at an identity provider
+	Codes          Name = "codes"
+	Registrations  Name = "registrations" // of the gateway, at other authorization servers
+	Connections    Name = "connections"   // users' tokens for upstream servers
+	ConnectFlows   Name = "connect_flows"
+	Pins           Name = "pins"
+	Sessions       Name = "sessions" // subscriptions and log levels of sessions that the gateway itself serves
+	Owners         Name = "owners"   // which replica runs a caller's process
+	Locks          Name = "locks"
+	ServerSessions Name = "server_sessions" // the session that a client's session has at each server
+	Catalog        Name = "catalog"         // what each server last listed
 )
 
 // Names lists every table.
@@ -43,6 +45,7 @@ func Names() []Name {
 	return []Name{
 		Meta, SigningKeys, Keys, KeyHashes, Users, Grants, AccessTokens, Revocations, Validations, Switches, AuditEvents,
 		AuditRefusals, Clients, NewClients, ClientDocs, Flows, Codes, Registrations, Connections, ConnectFlows, Pins, Sessions, Owners, Locks,
+		ServerSessions, Catalog,
 	}
 }
 

@@ -23,7 +23,8 @@ const (
 	SigningKeyChanged Topic = "signing_key"
 	ConnectionChanged Topic = "connection"
 	PinsChanged       Topic = "pins"
-	Handover          Topic = "handover"
+	Handover          Topic = "handover_call"
+	CatalogChanged    Topic = "catalog"
 	SessionMessage    Topic = "session"
 )
 

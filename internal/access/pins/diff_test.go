@@ -4,11 +4,12 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/mcpgw/mcpgw/internal/access/policy"
+	"github.com/mcpgw/mcpgw/internal/mcp/catalog"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
 
 func version(definition string) *Version {
-	return versionOf(policy.Tool{Definition: []byte(definition)})
+	return versionOf(catalog.NewItem(rpc.ToolsList, []byte(definition)))
 }
 
 func TestDigestIgnoresOnlyWhatNoClientActsOn(t *testing.T) {

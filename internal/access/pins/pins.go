@@ -11,11 +11,9 @@ import (
 
 	"github.com/go-json-experiment/json/jsontext"
 
-	"github.com/mcpgw/mcpgw/internal/access/policy"
 	"github.com/mcpgw/mcpgw/internal/audit"
-	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+	"github.com/mcpgw/mcpgw/internal/mcp/catalog"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/secret"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
 
@@ -98,18 +96,8 @@ func (b *Book) update(ctx context.Context, server string, topic store.Topic, cha
 	return b.db.Publish(context.WithoutCancel(ctx), topic, server)
 }
 
-// digest ignores spacing and the order of members, and "execution", which only the legacy era has.
-func digest(definition jsontext.Value) string {
-	canonical := definition.Clone()
-	// A definition with repeated names is read differently by different clients, so its very bytes count.
-	if canonical.Canonicalize() != nil {
-		return secret.Hash(string(definition))[:32]
-	}
-	return secret.Hash(string(rpc.Raw(rpc.As[rpc.Object](canonical).With("execution", nil))))[:32]
-}
-
-func versionOf(t policy.Tool) *Version {
-	v := &Version{Digest: digest(t.Definition), Seen: time.Now().UTC()}
+func versionOf(t *catalog.Item) *Version {
+	v := &Version{Digest: t.Digest(), Seen: time.Now().UTC()}
 	if len(t.Definition) <= maxDefinition && t.Definition.IsValid() {
 		v.Definition = t.Definition
 	}
@@ -117,13 +105,13 @@ func versionOf(t policy.Tool) *Version {
 }
 
 // Begin approves a server's whole list as it is, unless the server has a record already.
-func (b *Book) Begin(ctx context.Context, server string, tools []policy.Tool) error {
+func (b *Book) Begin(ctx context.Context, server string, tools []*catalog.Item) error {
 	if len(tools) == 0 {
 		return nil
 	}
 	first := &Pins{Approved: map[string]*Version{}}
 	for _, t := range slices.Backward(tools) {
-		first.Approved[t.Name] = versionOf(t)
+		first.Approved[t.Key] = versionOf(t)
 	}
 	if created, err := b.table.Create(ctx, server, first); !created {
 		return err
@@ -133,25 +121,28 @@ func (b *Book) Begin(ctx context.Context, server string, tools []policy.Tool) er
 }
 
 // Approves reports whether the tool is as it was approved. A nil record approves nothing.
-func (p *Pins) Approves(t policy.Tool) bool {
-	return p != nil && p.Approved[t.Name] != nil && p.Approved[t.Name].Digest == digest(t.Definition)
+func (p *Pins) Approves(t *catalog.Item) bool {
+	return p != nil && p.Approved[t.Key] != nil && p.Approved[t.Key].Digest == t.Digest()
 }
 
+// Serves is Approves, unless another version of the tool has been seen since.
+func (p *Pins) Serves(t *catalog.Item) bool { return p.Approves(t) && p.Pending[t.Key] == nil }
+
 // news returns what a list adds to the record's pending versions. A nil version is for a tool that has changed back.
-func (p *Pins) news(tools []policy.Tool) map[string]*Version {
+func (p *Pins) news(tools []*catalog.Item) map[string]*Version {
 	news, differs := map[string]*Version{}, map[string]bool{}
 	for _, t := range tools {
-		switch pending := p.Pending[t.Name]; {
-		case differs[t.Name]:
+		switch pending := p.Pending[t.Key]; {
+		case differs[t.Key]:
 		case p.Approves(t):
 			if pending != nil {
-				news[t.Name] = nil
+				news[t.Key] = nil
 			}
 		default:
-			delete(news, t.Name)
-			differs[t.Name] = true
+			delete(news, t.Key)
+			differs[t.Key] = true
 			if v := versionOf(t); pending == nil && len(p.Pending)+len(news) < maxPending || pending != nil && pending.Digest != v.Digest {
-				news[t.Name] = v
+				news[t.Key] = v
 			}
 		}
 	}
@@ -159,7 +150,7 @@ func (p *Pins) news(tools []policy.Tool) map[string]*Version {
 }
 
 // Observe notes and audits how tools that a server has just listed differ from its record, which it returns.
-func (b *Book) Observe(ctx context.Context, server string, tools []policy.Tool) (*Pins, error) {
+func (b *Book) Observe(ctx context.Context, server string, tools []*catalog.Item) (*Pins, error) {
 	pins, err := b.Get(ctx, server)
 	// Past the quota a difference goes unrecorded for a while. It is still not approved.
 	if pins == nil || len(pins.news(tools)) == 0 || changesPerServer.Take(ctx, b.db, server) != nil {

@@ -2,42 +2,65 @@ package policy
 
 import (
 	"bytes"
+	"context"
 	"errors"
+	"net/http"
+	"slices"
 	"strings"
 
-	"github.com/go-json-experiment/json/jsontext"
-
+	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
+	"github.com/mcpgw/mcpgw/internal/mcp/catalog"
+	"github.com/mcpgw/mcpgw/internal/mcp/relay"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
 
-// Tool is one entry of a tool list.
-type Tool struct {
-	Name       string
-	ReadOnly   bool
-	Definition jsontext.Value
-}
-
-// ParseTools reads the tools in a tools/list result.
-func ParseTools(result rpc.Object) []Tool {
-	var tools []Tool
-	for _, raw := range rpc.As[[]jsontext.Value](result["tools"]) {
-		fields := rpc.As[rpc.Object](raw)
-		if name := fields.String("name"); name != "" {
-			tools = append(tools, Tool{name, rpc.As[bool](fields.Object("annotations")["readOnlyHint"]), raw})
-		}
-	}
-	return tools
-}
+// strayListBytes is how much of a reply to another method is searched for a tool list.
+const strayListBytes = 1 << 20
 
 // ErrUnreadable means that a reply which must be filtered is not a JSON-RPC message.
 var ErrUnreadable = errors.New("a reply that the tool policy must read is not one JSON-RPC message")
 
-// MayBeList is a quick test that is true of every tools/list result as servers write it, and of few other messages.
-func MayBeList(message []byte) bool { return bytes.Contains(message, []byte(`"tools"`)) }
+// Keep chooses the tools of a list that a caller gets.
+type Keep func(tools []*catalog.Item) ([]*catalog.Item, error)
 
-// Unambiguous returns a message in which no client can find a tool list that FilterList would miss, as one that ignores
+// FilterResult leaves only the tools that keep returns in a result. That then depends on the caller, so it is marked private.
+func FilterResult(result rpc.Object, keep Keep) (rpc.Object, error) {
+	kept, err := keep(catalog.ParseItems(rpc.ToolsList, result["tools"]))
+	if err != nil {
+		return nil, err
+	}
+	definitions := make([][]byte, len(kept))
+	for i, tool := range kept {
+		definitions[i] = tool.Definition
+	}
+	result = result.Without("tools").With("tools", slices.Concat([]byte("["), bytes.Join(definitions, []byte(",")), []byte("]")))
+	if result["cacheScope"] != nil || result["resultType"] != nil {
+		result["cacheScope"] = rpc.Quote("private")
+	}
+	return result, nil
+}
+
+// FilterList is FilterResult for a whole message. It returns nil if that holds no tool list.
+func FilterList(message []byte, keep Keep) ([]byte, error) {
+	if len(bytes.TrimSpace(message)) == 0 {
+		return nil, nil
+	}
+	m, err := rpc.Parse(message)
+	if err != nil {
+		return nil, ErrUnreadable
+	}
+	if m.Result["tools"].Kind() != '[' {
+		return nil, nil
+	}
+	if m.Result, err = FilterResult(m.Result, keep); err != nil {
+		return nil, err
+	}
+	return m.Bytes(), nil
+}
+
+// unambiguous returns a message in which no client can find a tool list that FilterList would miss, as one that ignores
 // letter case could. It returns nil for text that is no JSON object or array at all.
-func Unambiguous(message []byte) ([]byte, error) {
+func unambiguous(message []byte) ([]byte, error) {
 	if !bytes.ContainsAny(message, "{[") {
 		return nil, nil
 	}
@@ -53,30 +76,48 @@ func Unambiguous(message []byte) ([]byte, error) {
 	return m.Bytes(), nil
 }
 
-// FilterList returns the message with only the tools that keep returns, or nil if it holds no tool list.
-// The result then depends on the caller, so it is marked private.
-func FilterList(message []byte, keep func([]Tool) ([]Tool, error)) ([]byte, error) {
-	if len(bytes.TrimSpace(message)) == 0 {
-		return nil, nil
+// Reply says how far a relayed reply is searched for tool lists.
+type Reply struct {
+	// Expected: it answers tools/list. Resumed: it is a GET, which may go on with any stream.
+	// InSession: it may answer another request that reused the id of a pending tools/list.
+	Expected, Resumed, InSession bool
+	// Wary: the server itself is not trusted, so every message is read, however it is spelled.
+	Wary  bool
+	Limit int64
+}
+
+// Filter applies keep to every tool list in a response.
+func (r Reply) Filter(resp *http.Response, keep Keep) error {
+	if !r.Expected && !r.Resumed && !r.Wary && !r.InSession {
+		return nil
 	}
-	m, err := rpc.Parse(message)
-	if err != nil {
-		return nil, ErrUnreadable
+	// A failure is read only if it names tools, since clients tell the protocol era from its body.
+	failed := resp.StatusCode >= http.StatusMultipleChoices
+	rewriter := relay.Rewriter{Limit: r.Limit, Change: func(message []byte) ([]byte, error) {
+		if (failed || !r.Expected && !r.Wary) && !bytes.Contains(message, []byte(`"tools"`)) {
+			return nil, nil
+		}
+		filtered, err := FilterList(message, keep)
+		if !r.Wary || err != nil && !errors.Is(err, ErrUnreadable) {
+			return filtered, err
+		} else if filtered != nil {
+			message = filtered
+		}
+		return unambiguous(message)
+	}}
+	if !r.Expected && !r.Resumed && !r.Wary {
+		rewriter.Limit, rewriter.Lenient = strayListBytes, true
 	}
-	if m.Result["tools"].Kind() != '[' {
-		return nil, nil
+	return rewriter.Apply(resp)
+}
+
+// Filtered applies keep to the results of a backend that is asked for tools.
+func Filtered(backend bridge.Backend, keep Keep) bridge.Backend {
+	return func(ctx context.Context, r *bridge.Request, out bridge.Sink) (rpc.Object, error) {
+		result, err := backend(ctx, r, out)
+		if err != nil {
+			return nil, err
+		}
+		return FilterResult(result, keep)
 	}
-	kept, err := keep(ParseTools(m.Result))
-	if err != nil {
-		return nil, err
-	}
-	definitions := make([]jsontext.Value, len(kept))
-	for i, tool := range kept {
-		definitions[i] = tool.Definition
-	}
-	m.Result["tools"] = rpc.Raw(definitions)
-	if m.Result["cacheScope"] != nil || m.Result["resultType"] != nil {
-		m.Result["cacheScope"] = rpc.Raw("private")
-	}
-	return m.Bytes(), nil
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/claims"
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/mcp/catalog"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
 
@@ -84,8 +85,8 @@ func TestCost(t *testing.T) {
 	}
 }
 
-func hideSecret(tools []Tool) ([]Tool, error) {
-	return slices.DeleteFunc(tools, func(t Tool) bool { return t.Name == "secret" }), nil
+func hideSecret(tools []*catalog.Item) ([]*catalog.Item, error) {
+	return slices.DeleteFunc(tools, func(t *catalog.Item) bool { return t.Key == "secret" }), nil
 }
 
 func TestFilterListKeepsWhatItDoesNotKnow(t *testing.T) {
@@ -112,7 +113,7 @@ func FuzzAHiddenToolNeverPassesTheFilter(f *testing.F) {
 		if out == nil {
 			out = message
 		}
-		if slices.ContainsFunc(ParseTools(rpc.As[rpc.Object](out).Object("result")), func(t Tool) bool { return t.Name == "secret" }) {
+		if slices.ContainsFunc(catalog.ParseItems(rpc.ToolsList, rpc.As[rpc.Object](out).Object("result")["tools"]), func(t *catalog.Item) bool { return t.Key == "secret" }) {
 			t.Errorf("%s passes as %s", message, out)
 		}
 	})

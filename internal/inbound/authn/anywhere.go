@@ -14,10 +14,15 @@ import (
 )
 
 // Anywhere checks a credential on a route that names no single server, where it may be a token that only one of the
-// given servers accepts.
+// given servers accepts. None is needed if they all say so.
 func (a *Authenticator) Anywhere(ctx context.Context, at Attempt, servers []string) (*caller.Caller, error) {
 	c, err := a.anywhere(ctx, at, servers)
-	if err != nil {
+	if refusal.Is(err, refusal.MissingCredential) && len(servers) > 0 && !slices.ContainsFunc(servers, func(slug string) bool {
+		return a.cfg.Servers[slug] == nil || !a.cfg.Servers[slug].Accepts(config.AcceptAnonymous)
+	}) {
+		at.Server = a.cfg.Servers[servers[0]]
+		return a.Authenticate(ctx, at)
+	} else if err != nil {
 		return nil, err
 	}
 	return c, a.checkTenant(c, at.Header)
@@ -33,10 +38,18 @@ func (a *Authenticator) Holder(ctx context.Context, at Attempt, server string) (
 
 // anywhere sends a token for introspection only if no keys verify it, and there is no other endpoint that it could be meant for.
 func (a *Authenticator) anywhere(ctx context.Context, at Attempt, servers []string) (*caller.Caller, error) {
+	// Each provider that is tried in vain may have its keys fetched again, so a token goes first to the one that knew it last.
+	credential, _ := Credential(at.Header)
+	if slug, known := a.lastFoundAt(credential); known && slices.Contains(servers, slug) {
+		if holder, err := a.byServerToken(ctx, Attempt{Header: at.Header, Server: a.cfg.Servers[slug]}); holder != nil && err == nil && holder.Token == credential {
+			return holder, nil
+		}
+	}
 	c, err := a.identify(ctx, at)
 	if err == nil {
 		return c, nil
 	}
+	refused := refusal.From(err).Reason.Kind().Status == http.StatusUnauthorized // as opposed to a provider that is down
 	var local, remote []string
 	endpoints := map[string]bool{}
 	for _, slug := range servers {
@@ -55,6 +68,9 @@ func (a *Authenticator) anywhere(ctx context.Context, at Attempt, servers []stri
 		}
 		holder, serverErr := a.byServerToken(ctx, Attempt{Header: at.Header, Server: a.cfg.Servers[slug]})
 		if holder != nil && serverErr == nil {
+			if refused && holder.Token == credential {
+				a.foundAt.Add(digest(credential), slug)
+			}
 			return holder, nil
 		}
 		// These say more of the token than that the gateway does not know it, and a 503 keeps the client from discarding it.
@@ -65,6 +81,13 @@ func (a *Authenticator) anywhere(ctx context.Context, at Attempt, servers []stri
 		}
 	}
 	return nil, a.Throttle.Failed(ctx, at.Address, err)
+}
+
+func (a *Authenticator) lastFoundAt(credential string) (server string, known bool) {
+	if a.foundAt.Len() == 0 {
+		return "", false
+	}
+	return a.foundAt.Get(digest(credential))
 }
 
 // otherIssuer reports whether the token is a JWT that does not even claim an issuer which the settings accept.

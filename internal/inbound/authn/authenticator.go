@@ -3,11 +3,14 @@ package authn
 import (
 	"cmp"
 	"context"
+	"crypto/sha256"
 	"errors"
 	"net/http"
 	"slices"
 	"strings"
 	"time"
+
+	lru "github.com/hashicorp/golang-lru/v2"
 
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/claims"
@@ -40,8 +43,10 @@ type Authenticator struct {
 
 	cfg           *config.Config
 	cache         *cache
-	validators    map[string]*idp.Validator // by fingerprint
+	foundAt       *lru.Cache[[sha256.Size]byte, string] // the server whose provider vouched for a token on /mcp
+	validators    map[string]*idp.Validator             // by fingerprint
 	servers       map[string]*idp.Validator
+	serverIssuers map[string]bool
 	organisations map[string]*idp.Validator
 	tokenHeaders  []string // other than Authorization, in which organisations expect their tokens
 }
@@ -51,7 +56,9 @@ func New(cfg *config.Config, shared Shared, previous *Authenticator) (*Authentic
 	a := &Authenticator{
 		Shared: shared, cfg: cfg, cache: newCache(cfg.Limits.CachedCallers), Accounts: accounts.New(cfg, shared.DB, shared.Revoked),
 		validators: map[string]*idp.Validator{}, servers: map[string]*idp.Validator{}, organisations: map[string]*idp.Validator{},
+		serverIssuers: map[string]bool{},
 	}
+	a.foundAt, _ = lru.New[[sha256.Size]byte, string](cfg.Limits.CachedCallers) // fails only for a size below 1
 	a.Grants = grants.NewIssuer(cfg, shared.DB, a.Accounts, shared.Revoked)
 	var errs []error
 	validator := func(settings *config.JWTValidation, owner string) *idp.Validator {
@@ -68,6 +75,9 @@ func New(cfg *config.Config, shared Shared, previous *Authenticator) (*Authentic
 	for slug, s := range cfg.Servers {
 		if s.JWTValidation != nil {
 			a.servers[slug] = validator(s.JWTValidation, "server "+slug)
+			for _, issuer := range s.JWTValidation.Issuers() {
+				a.serverIssuers[issuer] = true
+			}
 		}
 	}
 	for name, o := range cfg.Organisations {

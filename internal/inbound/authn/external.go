@@ -111,6 +111,12 @@ func (a *Authenticator) byOrganisationToken(ctx context.Context, text string, pa
 	if err != nil {
 		return nil, until, err
 	}
+	// A token of some server's own provider must not have the organisation's keys searched for its kid.
+	if issuers := a.organisations[name].Settings.Issuers(); parsed != nil && issuers != nil {
+		if issuer := parsed.Claims.String("iss"); a.serverIssuers[issuer] && !slices.Contains(issuers, issuer) {
+			return nil, until, refusal.New(refusal.WrongIssuer, "JWT validation failed", fmt.Errorf("%.200q is the provider of a server, not of the organisation", issuer))
+		}
+	}
 	if c, until, err = a.validate(ctx, a.organisations[name], text, parsed); err != nil {
 		return nil, until, err
 	}

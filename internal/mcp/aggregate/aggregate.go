@@ -1,163 +1,148 @@
-// Package aggregate is the server behind /mcp: the tools, prompts and resources of every server that a caller may use.
-// It decides nothing about access. Each of its requests to a member goes down the gateway's own request path again.
 package aggregate
 
 import (
 	"context"
-	"errors"
+	"fmt"
+	"maps"
+	"slices"
 	"strings"
-	"time"
+	"sync"
 
 	lru "github.com/hashicorp/golang-lru/v2"
 
+	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
+	"github.com/mcpgw/mcpgw/internal/mcp/catalog"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
-	"github.com/mcpgw/mcpgw/internal/refusal"
 )
+
+const maxInstructions = 16 << 10 // of one server
+
+// Member is a server that the caller may use.
+type Member struct {
+	catalog.Source
+	// Local marks a command, which is not started only to see whether it has changed.
+	Local bool
+	// Visible returns the tools of a list that the caller may see. It leaves its argument alone.
+	Visible func(ctx context.Context, tools []*catalog.Item) ([]*catalog.Item, error)
+	// Listen is that of the Backend, and also ends when the caller may no longer use the server.
+	Listen func(ctx context.Context, filter bridge.Filter, out bridge.Sink) error
+}
 
 // Members is the servers that one request to /mcp may reach.
 type Members interface {
 	// Names returns those that the request selects, in order, whether or not the caller may use them.
 	Names() []string
-	// Open returns a server's backend, or the refusal that the caller would get from it.
-	Open(ctx context.Context, server string) (bridge.Backend, error)
-	// Changed delivers whenever the gateway's own state may have changed the caller's lists, until stop is called.
-	Changed() (changed <-chan struct{}, stop func())
+	// Open returns nil for a server that is hidden from the caller. With the refusal of a kill switch, it may
+	// return the member too, of which only what the catalogue knows already may be read.
+	Open(ctx context.Context, server string, r *bridge.Request) (*Member, error)
+	// MayWait reports whether Open may have to ask an identity provider.
+	MayWait(server string) bool
 	// LeftOut is told of a server that is missing from a list.
 	LeftOut(server string, cause error)
 }
 
-// Memory is what is remembered between requests: which server a person's resource came from. It is only ever a hint.
-type Memory struct{ owners *lru.Cache[string, string] }
+// Links remembers which server gave a person a link to the web, which has to keep its URL.
+type Links = lru.Cache[string, string]
 
-// NewMemory returns an empty memory.
-func NewMemory() *Memory {
-	owners, _ := lru.New[string, string](50_000) // fails only for a size below 1
-	return &Memory{owners}
+// NewLinks returns an empty memory.
+func NewLinks() *Links {
+	links, _ := lru.New[string, string](50_000) // fails only for a size below 1
+	return links
 }
 
-// Server is the bridge.Backend for one request.
-type Server struct {
-	Members     Members
-	Memory      *Memory
-	ListTimeout time.Duration
-	PageSize    int
+// View is /mcp as one request sees it.
+type View struct {
+	Members Members
+	Catalog *catalog.Catalog
+	Links   *Links
+	Limits  *config.Limits
 }
 
-// Describe implements bridge.Backend. It asks no member, so a client connects at once however slow they are.
-func (s *Server) Describe(context.Context, *bridge.Request) (*bridge.Description, error) {
-	return &bridge.Description{
-		Info: bridge.GatewayInfo(), Capabilities: bridge.Changeable(),
-		Instructions: "This gateway serves several MCP servers. Each tool and prompt is named SERVER__NAME. " +
-			"A tool named SERVER__connect means that the user must first connect their account at that server.",
-	}, nil
-}
-
-// Call implements bridge.Backend.
-func (s *Server) Call(ctx context.Context, r *bridge.Request, peer bridge.Peer) (rpc.Object, error) {
-	r = withoutTasks(r)
-	switch ref := r.Params.Object("ref"); {
-	case bridge.ListField(r.Method) != "":
-		return s.list(ctx, r)
-	case r.Method == rpc.ToolsCall:
-		return s.callNamed(ctx, r, rpc.ToolsList, peer)
-	case r.Method == rpc.PromptsGet:
-		return s.callNamed(ctx, r, promptsList, peer)
-	case r.Method == rpc.ResourcesRead:
-		return s.read(ctx, r, peer)
-	case r.Method == "completion/complete":
-		find, field := s.findResource, "uri"
-		if ref.String("type") == "ref/prompt" {
-			find, field = func(ctx context.Context, r *bridge.Request, name string) (*target, error) {
-				return s.findNamed(ctx, r, promptsList, name)
-			}, "name"
-		}
-		t, err := find(ctx, r, ref.String(field))
-		if err != nil {
-			return nil, err
-		}
-		result, err := t.backend.Call(ctx, r.For(r.Method, r.Params.With("ref", rpc.Raw(ref.With(field, rpc.Raw(t.name))))), peer)
-		if lacksMethod(err) {
-			return rpc.Object{"completion": []byte(`{"values":[]}`)}, nil
-		}
-		return result, err
+// Call is the Backend for the requests that have no Route.
+func (v *View) Call(ctx context.Context, r *bridge.Request, out bridge.Sink) (rpc.Object, error) {
+	switch {
+	case r.Method == rpc.Discover:
+		return v.describe(ctx, r), nil
+	case r.Method == rpc.Listen:
+		return nil, v.listen(ctx, r, out)
+	case r.Method == rpc.TasksList:
+		return v.listTasks(ctx, r), nil
+	case rpc.ListField(r.Method) != "":
+		return v.list(ctx, r)
 	}
-	return nil, rpc.Errorf(rpc.CodeMethodNotFound, "Method not found")
+	return nil, bridge.NoMethod()
 }
 
-// withoutTasks keeps members from answering with a task, whose id would not say which server to ask about it.
-func withoutTasks(r *bridge.Request) *bridge.Request {
-	r = r.For(r.Method, r.Params.With("task", nil))
-	if extensions := r.Client.Capabilities.Object("extensions"); extensions != nil {
-		r.Client.Capabilities = r.Client.Capabilities.With("extensions", rpc.Raw(extensions.With("io.modelcontextprotocol/tasks", nil)))
-	}
-	return r
+// known is the need for whatever the catalogue has, and current that of a client who asks for a list.
+func (v *View) known() catalog.Need {
+	return catalog.Need{MaxAge: catalog.Known, Patience: v.Limits.ListTimeout.Std()}
 }
 
-func lacksMethod(err error) bool {
-	answer, ok := errors.AsType[*rpc.Error](err)
-	return ok && answer.Code == rpc.CodeMethodNotFound
+func (v *View) current() catalog.Need {
+	return catalog.Need{MaxAge: v.Limits.ListMaxAge.Std(), Live: true, Patience: v.Limits.ListTimeout.Std()}
 }
 
-// target is something of a member's, under the member's own name for it.
-type target struct {
-	server  string
-	backend bridge.Backend
-	name    string
+// listed is one member's answer to one method. With an err, List is nil, or what was known before a kill switch.
+type listed struct {
+	*Member
+	*catalog.List
+	err error
 }
 
-// open returns nil for a server that the caller may not use, which then looks the same as one that does not exist.
-func (s *Server) open(ctx context.Context, server, name string) (*target, error) {
-	backend, err := s.Members.Open(ctx, server)
-	if err == nil {
-		return &target{server, backend, name}, nil
-	}
-	if r := refusal.From(err); r.Reason == refusal.KillSwitch || r.Reason.Kind().Status >= 500 {
-		return nil, err
-	}
-	return nil, nil
-}
-
-func (s *Server) callNamed(ctx context.Context, r *bridge.Request, listMethod string, peer bridge.Peer) (rpc.Object, error) {
-	t, err := s.findNamed(ctx, r, listMethod, r.Params.String("name"))
-	if err != nil {
-		return nil, err
-	}
-	result, err := t.backend.Call(ctx, r.For(r.Method, r.Params.With("name", rpc.Raw(t.name))), peer)
-	if err != nil {
-		return nil, err
-	}
-	s.noteLinks(r, t.server, result)
-	if r.Method == rpc.ToolsCall && t.name == rpc.ConnectTool && !r.Client.Modern {
-		peer.Notify(&rpc.Message{Method: bridge.ToolsChanged}) // this may be the client's only stream
-	}
-	return result.WithMeta(rpc.MetaServerInfo, nil), nil
-}
-
-func (s *Server) findNamed(ctx context.Context, r *bridge.Request, listMethod, public string) (*target, error) {
-	for _, server := range s.Members.Names() {
-		name, ok := cutServer(public, server)
-		if !ok {
-			continue
-		}
-		t, err := s.open(ctx, server, name)
-		if err != nil || t != nil && !isShortened(public) {
-			return t, err
-		} else if t == nil {
-			break
-		}
-		// Only the server's own list can say what a shortened name stands for.
-		entries, err := s.fetch(ctx, r.For(listMethod, nil), t)
-		if err != nil {
-			return nil, err
-		}
-		for _, e := range entries {
-			if Name(server, e.key) == public {
-				t.name = e.key
-				break
+// gather asks the catalogue about every member that the caller may use, and returns the answers in their order.
+// It starts a goroutine only for one that takes waiting.
+func (v *View) gather(ctx context.Context, r *bridge.Request, method string, need catalog.Need) []listed {
+	names := v.Members.Names()
+	all := make([]listed, len(names))
+	var group sync.WaitGroup
+	for i, server := range names {
+		l := &all[i]
+		ask := func() {
+			switch l.Member, l.err = v.Members.Open(ctx, server, r); {
+			case l.err != nil && l.Member == nil:
+				l.Member = &Member{Source: catalog.Source{Server: server}}
+			case l.err != nil:
+				l.List = v.Catalog.Peek(&l.Source, method, v.known())
+			case l.Member != nil:
+				if l.List = v.Catalog.Peek(&l.Source, method, need); l.List == nil {
+					group.Go(func() { l.List, l.err = v.Catalog.Get(ctx, &l.Source, method, need) })
+				}
 			}
 		}
-		return t, nil
+		if v.Members.MayWait(server) {
+			group.Go(ask)
+		} else {
+			ask()
+		}
 	}
-	return nil, rpc.Errorf(rpc.CodeInvalidParams, "Unknown %s, or not allowed for this caller: %.128s", strings.TrimSuffix(listMethod, "s/list"), public)
+	group.Wait()
+	return slices.DeleteFunc(all, func(l listed) bool { return l.Member == nil })
+}
+
+// describe joins what the members say of themselves. A client connects without those that are slow the first time.
+func (v *View) describe(ctx context.Context, r *bridge.Request) rpc.Object {
+	instructions := "This gateway serves several MCP servers. Each tool and prompt is named SERVER__NAME. " +
+		"A tool named SERVER__connect means that the user must first connect their account at that server."
+	capabilities, need := bridge.Changeable(), v.known()
+	need.Patience = need.Patience * 2 / 5
+	for _, m := range v.gather(ctx, r, rpc.Discover, need) {
+		if m.err != nil || m.Capabilities.Has("tasks") { // a server that is not known yet may have them
+			capabilities["tasks"] = []byte(`{"list":{},"cancel":{},"requests":{"tools":{"call":{}}}}`)
+		}
+		if m.err != nil {
+			continue
+		}
+		for _, open := range []string{"extensions", "experimental"} {
+			if joined := m.Capabilities.Object(open); joined != nil {
+				maps.Copy(joined, capabilities.Object(open))
+				capabilities[open] = joined.Raw()
+			}
+		}
+		if text := m.Instructions; text != "" {
+			instructions += fmt.Sprintf("\n\n# The server %s, whose names start with %s\n\n%s",
+				m.Server, Name(m.Server, ""), strings.ToValidUTF8(text[:min(len(text), maxInstructions)], ""))
+		}
+	}
+	return rpc.Object{"serverInfo": bridge.GatewayInfo().Raw(), "capabilities": capabilities.Raw(), "instructions": rpc.Raw(instructions)}
 }

@@ -1,6 +1,7 @@
 package aggregate
 
 import (
+	"slices"
 	"strings"
 
 	"github.com/mcpgw/mcpgw/internal/secret"
@@ -34,10 +35,18 @@ func prefix(server string) string {
 	return server[:min(len(server), maxPrefix-hashLength-1)] + "-" + secret.Hash(server)[:hashLength]
 }
 
-// cutServer returns the rest of a public name, if it is one of this server's.
-func cutServer(public, server string) (rest string, ok bool) {
+// cutServer splits a public name into one of the servers, which are in order, and the rest. The server is "" if none fits.
+func cutServer(public string, servers []string) (server, rest string) {
 	head, rest, _ := strings.Cut(public, separator)
-	return rest, rest != "" && (head == server || len(head) > hashLength && head[0] == server[0] && head == prefix(server))
+	i, found := slices.BinarySearch(servers, head)
+	if !found && len(head) > hashLength && head[len(head)-hashLength-1] == '-' {
+		i = slices.IndexFunc(servers, func(server string) bool { return server[0] == head[0] && prefix(server) == head })
+		found = i >= 0
+	}
+	if !found || rest == "" {
+		return "", ""
+	}
+	return servers[i], rest
 }
 
 // isShortened reports whether a public name may have been cut.

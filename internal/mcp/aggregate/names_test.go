@@ -1,7 +1,9 @@
 package aggregate
 
 import (
+	"maps"
 	"math/rand/v2"
+	"slices"
 	"strings"
 	"testing"
 	"unicode/utf8"
@@ -27,7 +29,7 @@ func TestNamesAreShortAndUniqueAndLeadBackToTheirServer(t *testing.T) {
 	for range 100 {
 		names = append(names, word(80, "a", "_", "__", "é", "🙂", "_01234567"))
 	}
-	owners := map[string][2]string{}
+	owners, sorted := map[string][2]string{}, slices.Sorted(maps.Keys(servers))
 	for server := range servers {
 		for _, name := range names {
 			public, own := Name(server, name), [2]string{server, name}
@@ -35,10 +37,11 @@ func TestNamesAreShortAndUniqueAndLeadBackToTheirServer(t *testing.T) {
 				t.Fatalf("%q is named %q, and so is %q", own, public, known)
 			}
 			owners[public] = own
-			for other := range servers {
-				if rest, ok := cutServer(public, other); ok != (other == server) || ok && rest != name && !isShortened(public) {
-					t.Fatalf("%q is named %q, which for the server %q gives %q, %v", own, public, other, rest, ok)
-				}
+			if found, rest := cutServer(public, sorted); found != server || rest != name && !isShortened(public) {
+				t.Fatalf("%q is named %q, which gives %q and %q", own, public, found, rest)
+			}
+			if found, _ := cutServer(public, slices.DeleteFunc(slices.Clone(sorted), func(s string) bool { return s == server })); found != "" {
+				t.Fatalf("%q is named %q, which the server %q takes for its own", own, public, found)
 			}
 		}
 	}

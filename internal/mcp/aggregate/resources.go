@@ -1,121 +1,188 @@
 package aggregate
 
 import (
+	"bytes"
 	"context"
-	"fmt"
 	"slices"
 	"strings"
 
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
+	"github.com/mcpgw/mcpgw/internal/mcp/catalog"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 	"github.com/mcpgw/mcpgw/internal/secret"
 )
 
-// A resource keeps its URI, so that links to it in tool results stay good. Where an earlier server lists the same URI,
-// it appears as aliasPrefix, its server's name, a colon and the URI. That form always works.
-const aliasPrefix = "mcpgw:"
+// A resource keeps its URI for as long as that can mean only one server's. Otherwise it has an alias, which names the server
+// and always works. The page of an MCP App has an alias of its own form, since hosts insist on its scheme.
+const (
+	aliasPrefix = "mcpgw:"
+	pageScheme  = "ui://"
+	pagePrefix  = pageScheme + "mcpgw/"
+)
 
-func alias(server, uri string) string { return aliasPrefix + server + ":" + uri }
-
-// hintKeys returns the key in Memory for a URI. Whose it is depends on the person, and on which servers the request can reach.
-func (s *Server) hintKeys(r *bridge.Request) func(uri string) string {
-	who := r.Caller
-	view := secret.Hash(fmt.Sprint([]string{who.PersonID, who.Way, who.Workspace}, who.Servers, s.Members.Names()))[:32]
-	return func(uri string) string { return view + secret.Hash(uri)[:32] }
+func alias(server, uri string) string {
+	if rest, isPage := strings.CutPrefix(uri, pageScheme); isPage {
+		return pagePrefix + server + "/" + rest
+	}
+	return aliasPrefix + server + ":" + uri
 }
 
-func (s *Server) publicURI(hintKey func(string) string, e entry, taken map[string]bool) string {
-	if taken[e.key] || strings.HasPrefix(e.key, aliasPrefix) {
-		return alias(e.server, e.key)
+func cutAlias(public string) (server, uri string, ok bool) {
+	if rest, isPage := strings.CutPrefix(public, pagePrefix); isPage {
+		server, uri, ok = strings.Cut(rest, "/")
+		return server, pageScheme + uri, ok
 	}
-	s.Memory.owners.Add(hintKey(e.key), e.server)
-	return e.key
+	rest, aliased := strings.CutPrefix(public, aliasPrefix)
+	server, uri, ok = strings.Cut(rest, ":")
+	return server, uri, ok && aliased
 }
 
-// noteLinks remembers the resources that a result points to, which need not be in any list. It never replaces a known owner,
-// so that one server cannot claim another's resource by linking to it.
-func (s *Server) noteLinks(r *bridge.Request, server string, result rpc.Object) {
-	if !strings.Contains(string(result["content"]), `"resource_link"`) {
-		return
+// uris says which servers a URI can belong to. It reads the catalogue only when it must, and is for one goroutine.
+type uris struct {
+	*View
+	ctx   context.Context
+	r     *bridge.Request
+	need  catalog.Need
+	lists map[string][]listed // by method
+	asked map[string]string   // from the server's URIs to those by which the client has named them
+}
+
+func (v *View) uris(ctx context.Context, r *bridge.Request, need catalog.Need) *uris {
+	return &uris{View: v, ctx: ctx, r: r, need: need}
+}
+
+func (u *uris) all(method string) []listed {
+	if _, read := u.lists[method]; !read {
+		if u.lists == nil {
+			u.lists = map[string][]listed{}
+		}
+		u.lists[method] = u.gather(u.ctx, u.r, method, u.need)
 	}
-	hintKey := s.hintKeys(r)
-	for _, block := range rpc.As[[]rpc.Object](result["content"]) {
-		if block.String("type") == "resource_link" {
-			s.Memory.owners.Add("link "+hintKey(block.String("uri")), server)
+	return u.lists[method]
+}
+
+// claimants returns the servers that list the URI, have a template for it or show a tool on it, or else the only one with
+// resources.
+func (u *uris) claimants(uri string) (servers []string) {
+	if names := u.Members.Names(); len(names) == 1 {
+		return names
+	}
+	collect := func(method string, claims func(*catalog.List) bool) {
+		for _, m := range u.all(method) {
+			if m.List != nil && claims(m.List) && !slices.Contains(servers, m.Server) {
+				servers = append(servers, m.Server)
+			}
 		}
 	}
-}
-
-// findResource returns the server of a URI or a template. No server is asked to read a URI that nothing ties to it.
-func (s *Server) findResource(ctx context.Context, r *bridge.Request, uri string) (*target, error) {
-	server, _ := s.Memory.owners.Get(s.hintKeys(r)(uri))
-	own := uri
-	rest, aliased := strings.CutPrefix(uri, aliasPrefix)
-	if aliased {
-		server, own, _ = strings.Cut(rest, ":")
+	collect(rpc.ResourcesList, func(l *catalog.List) bool { return l.Find(uri) != nil })
+	collect(rpc.TemplatesList, func(l *catalog.List) bool {
+		return slices.ContainsFunc(l.Items, func(template *catalog.Item) bool {
+			fixed, _, _ := strings.Cut(template.Key, "{")
+			return template.Key == uri || fixed != "" && strings.HasPrefix(uri, fixed)
+		})
+	})
+	if strings.HasPrefix(uri, pageScheme) {
+		collect(rpc.ToolsList, func(l *catalog.List) bool {
+			return slices.ContainsFunc(l.Items, func(tool *catalog.Item) bool { return tool.Page == uri })
+		})
 	}
-	t, err := s.openSelected(ctx, server, own)
-	if t == nil && err == nil && !aliased { // there is no hint, or its server has closed to the caller since
-		t, err = s.openSelected(ctx, s.ownerOf(ctx, r, uri), uri)
-	}
-	if t != nil || err != nil {
-		return t, err
-	}
-	return nil, &rpc.Error{Code: rpc.CodeResourceNotFound, Message: "Resource not found", Data: rpc.Raw(map[string]string{"uri": uri})}
-}
-
-func (s *Server) openSelected(ctx context.Context, server, uri string) (*target, error) {
-	if !slices.Contains(s.Members.Names(), server) {
-		return nil, nil
-	}
-	return s.open(ctx, server, uri)
-}
-
-// ownerOf prefers a server that lists the URI, then one with a template for it, then one that linked to it.
-func (s *Server) ownerOf(ctx context.Context, r *bridge.Request, uri string) string {
-	if names := s.Members.Names(); len(names) == 1 {
-		return names[0]
-	}
-	templates := make(chan []entry, 1)
-	go func() { templates <- s.gather(ctx, r, templatesList) }()
-	listed := s.gather(ctx, r, resourcesList)
-	owner, longest := "", 0
-	for _, e := range <-templates {
-		if fixed, _, _ := strings.Cut(e.key, "{"); strings.HasPrefix(uri, fixed) && len(fixed) > longest {
-			owner, longest = e.server, len(fixed)
+	if len(servers) == 0 {
+		if servers = u.withResources(); len(servers) > 1 {
+			return nil
 		}
 	}
-	if i := slices.IndexFunc(listed, func(e entry) bool { return e.key == uri }); i >= 0 {
-		owner = listed[i].server
-	}
-	key := s.hintKeys(r)(uri)
-	if owner == "" {
-		owner, _ = s.Memory.owners.Get("link " + key)
-	}
-	if owner != "" {
-		s.Memory.owners.Add(key, owner)
-	}
-	return owner
+	return servers
 }
 
-func (s *Server) read(ctx context.Context, r *bridge.Request, peer bridge.Peer) (rpc.Object, error) {
-	uri := r.Params.String("uri")
-	t, err := s.findResource(ctx, r, uri)
-	if err != nil {
-		return nil, err
-	}
-	result, err := t.backend.Call(ctx, r.For(r.Method, r.Params.With("uri", rpc.Raw(t.name))), peer)
-	if err != nil {
-		return nil, err
-	}
-	if contents := rpc.As[[]rpc.Object](result["contents"]); t.name != uri && contents != nil {
-		for i, content := range contents {
-			contents[i] = content.With("uri", rpc.Raw(alias(t.server, content.String("uri"))))
+// withResources returns the servers that have resources, or are not known to lack them.
+func (u *uris) withResources() (servers []string) {
+	for _, m := range u.all(rpc.Discover) {
+		if m.List == nil || m.Capabilities.Has("resources") {
+			servers = append(servers, m.Server)
 		}
-		result["contents"] = rpc.Raw(contents)
 	}
-	if result["cacheScope"] != nil { // which server answers depends on the caller
-		result["cacheScope"] = rpc.Raw("private")
+	return servers
+}
+
+func linkKey(r *bridge.Request, uri string) string { return secret.Hash(r.Caller.PersonID + uri)[:32] }
+
+// public returns the URI under which a client finds a server's resource again.
+func (u *uris) public(server, uri string) string {
+	if public, ok := u.asked[uri]; ok {
+		return public
 	}
-	return result.WithMeta(rpc.MetaServerInfo, nil), nil
+	// A host keeps the URI of a page for long, so that one must not depend on what others list today.
+	if _, _, aliased := cutAlias(uri); aliased || strings.HasPrefix(uri, pageScheme) && len(u.Members.Names()) > 1 {
+		return alias(server, uri)
+	}
+	servers := u.claimants(uri)
+	onTheWeb := strings.HasPrefix(uri, "https://") || strings.HasPrefix(uri, "http://")
+	if len(servers) == 1 && servers[0] == server {
+		return uri
+	} else if onTheWeb && !slices.Contains(u.withResources(), server) { // it can only be meant for a browser
+		return uri
+	} else if onTheWeb && len(servers) == 0 {
+		if first, linked, _ := u.Links.PeekOrAdd(linkKey(u.r, uri), server); !linked || first == server {
+			return uri
+		}
+	}
+	return alias(server, uri)
+}
+
+// findResource returns the server of a URI or a template, or "", and the server's own form of it. It never guesses.
+func (v *View) findResource(ctx context.Context, r *bridge.Request, public string) (server, uri string, err error) {
+	server, uri, aliased := cutAlias(public)
+	if !aliased {
+		servers := v.uris(ctx, r, v.known()).claimants(public)
+		if len(servers) == 0 {
+			servers = v.uris(ctx, r, v.current()).claimants(public)
+		}
+		if server, _ = v.Links.Get(linkKey(r, public)); len(servers) == 1 {
+			server = servers[0]
+		} else if len(servers) > 1 {
+			return "", "", rpc.Errorf(rpc.CodeInvalidParams, "Several servers have this resource; read %s or %s",
+				alias(servers[0], clip(public)), alias(servers[1], clip(public)))
+		}
+		uri = public
+	}
+	if !slices.Contains(v.Members.Names(), server) {
+		return "", "", nil
+	}
+	return server, uri, nil
+}
+
+// publish returns o with the URI in one of its members made public.
+func (u *uris) publish(o rpc.Object, field, server string) rpc.Object {
+	if uri := o.String(field); uri != "" {
+		return o.With(field, rpc.Quote(u.public(server, uri)))
+	}
+	return o
+}
+
+// publishResult makes the URIs of links, embedded resources and contents public, wherever the protocol has them in a result.
+func (u *uris) publishResult(o rpc.Object, server string) rpc.Object {
+	for _, field := range [...]string{"content", "contents", "messages", "resource", "result"} {
+		if !bytes.Contains(o[field], []byte(`"uri"`)) {
+			continue
+		}
+		publish := func(raw []byte) []byte {
+			part := rpc.ParseObject(raw)
+			if part == nil {
+				return raw
+			} else if field == "resource" || field == "contents" || part.String("type") == "resource_link" {
+				return u.publish(part, "uri", server).Raw()
+			}
+			return u.publishResult(part, server).Raw()
+		}
+		parts := rpc.ParseArray(o[field])
+		for i, part := range parts {
+			parts[i] = publish(part)
+		}
+		if parts != nil {
+			o[field] = rpc.Raw(parts)
+		} else {
+			o[field] = publish(o[field])
+		}
+	}
+	return o
 }

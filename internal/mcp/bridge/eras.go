@@ -6,134 +6,113 @@ import (
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/sync/singleflight"
-
+	"github.com/mcpgw/mcpgw/internal/mcp/relay"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 )
 
-const erasMaxAge = 5 * time.Minute
+const (
+	// probeTimeout is how long server/discover may go unanswered, since some legacy servers ignore what they do not know.
+	probeTimeout = 3 * time.Second
+	eraMaxAge    = 5 * time.Minute
+	// doubtMaxAge is for a server that has answered neither era's greeting. Meanwhile each client is served in its own era.
+	doubtMaxAge = 5 * time.Second
+)
 
-// MaxSessions is how many sessions the gateway itself keeps at one remote server.
-const MaxSessions = 10_000
-
-// HTTP is the Backend for a streamable HTTP server of either era. It finds out which by asking.
-type HTTP struct {
-	*Pool     // for the legacy era
-	stateless *Stateless
-	flight    singleflight.Group
-	known     [2]atomic.Pointer[finding] // for the legacy era, then the modern one
-}
-
+// finding is the era in which to speak to the server for the clients of one era.
 type finding struct {
-	err error // nil if the server speaks the era
-	at  time.Time
+	modern bool
+	until  time.Time
 }
 
-// NewHTTP returns the backend.
-func NewHTTP(options PoolOptions, wire Wire) *HTTP {
-	return &HTTP{Pool: newHTTPPool(options, &wire), stateless: NewStateless(wire)}
-}
-
-func (h *HTTP) finding(modern bool) *atomic.Pointer[finding] {
+func (s *Server) finding(modern bool) *atomic.Pointer[finding] {
 	if modern {
-		return &h.known[1]
+		return &s.eras[1]
 	}
-	return &h.known[0]
+	return &s.eras[0]
 }
 
-func (h *HTTP) recall(modern bool) *finding {
-	if f := h.finding(modern).Load(); f != nil && time.Since(f.at) < erasMaxAge {
-		return f
+// Relays reports whether the bytes of a request outside any session can go to the server as they are. A modern request
+// may have an effect, so the server is asked first. A legacy client starts with initialize, which has none: see Refused.
+func (s *Server) Relays(ctx context.Context, modern bool, request func() *Request) (bool, error) {
+	switch f := s.finding(modern).Load(); {
+	case !modern && (f == nil || !f.modern):
+		return true, nil
+	case f != nil && time.Now().Before(f.until):
+		return f.modern == modern, nil
 	}
-	return nil
+	r := request()
+	ctx, cancel := context.WithTimeoutCause(ctx, r.Timeout, relay.Silent(s.name, r.Timeout))
+	defer cancel()
+	spoken, err := s.era(ctx, r)
+	return spoken == modern && err == nil, err
 }
 
-// Lacks reports whether the server spoke only the other era when it was last asked. It asks nothing.
-// An old finding still counts, since a lenient server would take a relayed request and answer it in the wrong era.
-func (h *HTTP) Lacks(modern bool) bool {
-	own := h.finding(modern).Load()
-	return own != nil && own.err != nil
+// Refused is told that the server turned down a relayed request. It reports whether that was an initialize, and the
+// server has only the modern era, in which case the bridge is to answer it. No other request is ever sent again.
+func (s *Server) Refused(ctx context.Context, r *Request) bool {
+	if r.Client.Modern || r.Method == rpc.Initialize {
+		s.finding(r.Client.Modern).Store(nil)
+	}
+	if r.Client.Modern || r.Method != rpc.Initialize || s.discover(ctx, r) != nil {
+		return false
+	}
+	modern, err := s.era(ctx, r)
+	return modern && err == nil
 }
 
-// probe uses requests of its own making, so that no client's faulty request can change what all are served.
-// An error means that nothing was found out.
-func (h *HTTP) probe(ctx context.Context, r *Request, modern bool) (*finding, error) {
-	if f := h.recall(modern); f != nil {
-		return f, nil
+// era returns the era in which to speak for this client: its own, if the server has that. It sends only greetings.
+func (s *Server) era(ctx context.Context, r *Request) (modern bool, err error) {
+	known := s.finding(r.Client.Modern)
+	f := known.Load()
+	// Of the requests that find an old finding, one asks again, and the others go on with it.
+	if f != nil && (time.Now().Before(f.until) || !known.CompareAndSwap(f, &finding{f.modern, time.Now().Add(doubtMaxAge)})) {
+		return f.modern, nil
 	}
-	probe := &Request{Caller: r.Caller, Header: r.Header}
-	results := h.flight.DoChan(r.Caller.PersonID+string(rpc.Raw(modern)), func() (any, error) {
-		ctx, cancel := context.WithTimeoutCause(context.WithoutCancel(ctx), handshakeTimeout, h.tooSlow())
-		defer cancel()
-		_, err := h.backend(modern).Describe(ctx, probe)
-		_, answered := errors.AsType[*rpc.Error](err)
-		if status, ok := errors.AsType[*statusError](err); err != nil && !answered && (!ok || status.status == 403 || status.status == 429) {
-			return nil, err
-		}
-		return &finding{err, time.Now()}, nil
-	})
-	select {
-	case result := <-results:
-		f, _ := result.Val.(*finding)
-		return f, result.Err
-	case <-ctx.Done():
-		return nil, context.Cause(ctx)
+	own, other := s.greet, s.discover
+	if modern = r.Client.Modern; modern {
+		own, other = other, own
 	}
-}
-
-func (h *HTTP) backend(modern bool) Backend {
-	if modern {
-		return h.stateless
-	}
-	return h.Pool
-}
-
-// Era returns the era in which to speak for this client: its own, if the server has it.
-// That a server lacks one era is remembered only once it has shown the other.
-func (h *HTTP) Era(ctx context.Context, r *Request) (modern bool, err error) {
-	modern = r.Client.Modern
-	own, err := h.probe(ctx, r, modern)
-	if err != nil {
+	maxAge := eraMaxAge
+	switch err := own(ctx, r); {
+	case err == nil:
+	case ctx.Err() != nil || !isAnswer(err):
 		return modern, err
+	case other(ctx, r) != nil:
+		maxAge = doubtMaxAge
+	case modern || s.greet(ctx, &Request{Caller: r.Caller, Header: r.Header}) != nil:
+		// The second greeting is the gateway's own, so that no client's faulty one can change how all are served.
+		modern = !modern
 	}
-	if own.err != nil {
-		other, err := h.probe(ctx, r, !modern)
-		if err != nil {
-			return modern, err
-		}
-		if other.err != nil {
-			return modern, refusal.New(refusal.UpstreamProtocol, "The server \""+h.Name+"\" answers neither initialize nor server/discover; check its url", errors.New(own.err.Error()))
-		}
-		h.finding(!modern).Store(other)
+	if ctx.Err() == nil {
+		known.Store(&finding{modern, time.Now().Add(maxAge)})
 	}
-	h.finding(modern).Store(own)
-	return modern == (own.err == nil), nil
+	return modern, context.Cause(ctx)
 }
 
-// Describe implements Backend.
-func (h *HTTP) Describe(ctx context.Context, r *Request) (*Description, error) {
-	modern, err := h.Era(ctx, r)
-	if err != nil {
-		return nil, err
+// greet opens the client's session at the server.
+func (s *Server) greet(ctx context.Context, r *Request) error {
+	about, err := Backend(s.pool.call).Describe(ctx, r)
+	if err == nil && !about.Has("protocolVersion") {
+		return rpc.Errorf(rpc.CodeUnsupportedVersion, "The answer to initialize names no revision")
 	}
-	return h.backend(modern).Describe(ctx, r)
+	return err
 }
 
-// Call implements Backend.
-func (h *HTTP) Call(ctx context.Context, r *Request, peer Peer) (rpc.Object, error) {
-	modern, err := h.Era(ctx, r)
-	if err != nil {
-		return nil, err
-	}
-	return h.backend(modern).Call(ctx, r, peer)
+func (s *Server) discover(ctx context.Context, r *Request) error {
+	ctx, cancel := context.WithTimeoutCause(ctx, min(probeTimeout, r.Timeout/2), relay.Silent(s.name, probeTimeout))
+	defer cancel()
+	_, err := Backend(s.stateless.call).Describe(ctx, &Request{Caller: r.Caller, Header: r.Header})
+	return err
 }
 
-// Listen implements Backend.
-func (h *HTTP) Listen(ctx context.Context, r *Request, filter Filter, ready func(), peer Peer) error {
-	modern, err := h.Era(ctx, r)
-	if err != nil {
-		return err
-	}
-	return h.backend(modern).Listen(ctx, r, filter, ready, peer)
+// isAnswer tells a server's refusal of a greeting, in whatever form, from a failure to reach it or to authorize.
+func isAnswer(err error) bool {
+	_, answered := errors.AsType[*rpc.Error](err)
+	return answered || relay.StatusOf(err) != 0 || refusal.Is(err, refusal.UpstreamProtocol) || refusal.Is(err, refusal.UpstreamTimeout)
+}
+
+// suggestsOtherEra reports whether a server may have changed its era since it was asked. -32000 is "no session" in the SDKs.
+func suggestsOtherEra(err error) bool {
+	return err != nil && (relay.StatusOf(err)/100 == 4 || rpc.HasCode(err, rpc.CodeUnsupportedVersion) || rpc.HasCode(err, -32000))
 }

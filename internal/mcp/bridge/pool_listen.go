@@ -3,86 +3,120 @@ package bridge
 import (
 	"context"
 	"slices"
-	"strings"
+	"time"
 
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
 
+// listener is a client's stream for what belongs to no request.
 type listener struct {
-	ctx    context.Context
+	r      *Request
 	filter Filter
-	peer   Peer
-	held   *session // nil if it hears whichever process runs
 	queue  chan *rpc.Message
+	out    Sink
 }
 
-// Listen implements Backend. A stream that a desktop client leaves open all day neither starts a process nor keeps one
-// running, unless it has subscribed to resources.
-func (p *Pool) Listen(ctx context.Context, r *Request, filter Filter, ready func(), peer Peer) error {
-	l := &listener{ctx: ctx, filter: filter, peer: peer, queue: make(chan *rpc.Message, 32)}
-	var ended <-chan struct{}
-	if !p.Process || len(filter.URIs) > 0 {
+// listen serves a stream. One that a desktop client leaves open all day neither starts a process nor keeps one running,
+// unless it has subscribed to something.
+func (p *pool) listen(ctx context.Context, r *Request, out Sink) error {
+	l, key := &listener{r, FilterOf(r), make(chan *rpc.Message, 32), out}, p.keyOf(r)
+	p.mu.Lock()
+	p.listeners[key] = append(p.listeners[key], l)
+	p.mu.Unlock()
+	defer func() {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		if p.listeners[key] = slices.DeleteFunc(p.listeners[key], func(other *listener) bool { return other == l }); len(p.listeners[key]) == 0 {
+			delete(p.listeners, key)
+		}
+	}()
+	held := context.Background()
+	if !p.process || len(l.filter.URIs)+len(l.filter.Tasks) > 0 {
 		s, err := p.acquire(ctx, r)
 		if err != nil {
 			return err
 		}
 		defer p.release(s)
-		l.held, ended = s, s.ctx.Done()
+		s.latest.Store(r.Inquire("", nil))
+		defer s.hold(ctx)()
+		s.setLevel(ctx, r)
+		defer s.subscribe(ctx, r, l.filter)()
+		held = s.ctx
 	}
-	owner := p.owner(r)
-	p.mu.Lock()
-	if p.listeners[owner] == nil {
-		p.listeners[owner] = map[*listener]struct{}{}
-	}
-	p.listeners[owner][l] = struct{}{}
-	p.mu.Unlock()
-	defer func() {
-		p.mu.Lock()
-		defer p.mu.Unlock()
-		if delete(p.listeners[owner], l); len(p.listeners[owner]) == 0 {
-			delete(p.listeners, owner)
-		}
-	}()
-	if l.held != nil {
-		l.held.listen(ctx)
-		defer l.held.subscribe(ctx, r, filter.URIs)()
-	}
-	for ready(); ; {
+	for out(&rpc.Message{Method: Listening}); ; {
 		select {
 		case m := <-l.queue:
-			peer.Notify(m)
-		case <-ended:
-			return p.ended(context.Cause(l.held.ctx))
+			out(m)
+		case <-held.Done():
+			return p.ended(context.Cause(held))
 		case <-ctx.Done():
+			for len(l.queue) > 0 { // the client's stream may be going on
+				out(<-l.queue)
+			}
 			return context.Cause(ctx)
 		}
 	}
 }
 
-func (l *listener) hears(s *session) bool { return l.held == nil || l.held == s }
-
-func (p *Pool) broadcast(s *session, m *rpc.Message) {
-	isChange := strings.HasSuffix(m.Method, "/list_changed") || m.Method == ResourceUpdated
+// broadcast reports whether the session has a listener on this replica.
+func (p *pool) broadcast(s *session, m *rpc.Message) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	for l := range p.listeners[s.owner()] {
-		// A prefix would show one person which resources the others watch.
-		if p.Shared && m.Method == ResourceUpdated && !slices.Contains(l.filter.URIs, m.Params.String("uri")) {
-			continue
-		}
-		if l.hears(s) && (!isChange || l.filter.Wants(m)) {
-			offer(l.queue, m)
+	for _, l := range p.listeners[s.key] {
+		switch updated := m.Method == ResourceUpdated; {
+		case updated && s.owner == "" && !slices.Contains(l.filter.URIs, m.Params.String("uri")):
+			// A prefix would show one person which resources the others watch.
+		case !isChange(m) || l.filter.Wants(m) || updated && s.client != "":
+			Offer(l.queue, m)
 		}
 	}
+	return len(p.listeners[s.key]) > 0
 }
 
-func (p *Pool) listenerFor(s *session, method string) *listener {
+// listenerFor returns the newest stream that can carry a question, or nil.
+func (p *pool) listenerFor(s *session, method string) *listener {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	for l := range p.listeners[s.owner()] {
-		if l.hears(s) && l.peer.CanAsk(method) {
+	for _, l := range slices.Backward(p.listeners[s.key]) {
+		if !l.r.Client.Modern && l.r.Client.answers(method) {
 			return l
 		}
 	}
 	return nil
+}
+
+func (s *session) subscribeModern(ctx context.Context, r *Request, filter Filter) {
+	if filter = filter.Within(s.about.Object("capabilities")); !filter.Empty() {
+		go func() { _, _ = s.call(ctx, r.Inquire(rpc.Listen, rpc.Object{"notifications": rpc.Raw(filter)}), Deaf) }()
+	}
+}
+
+// subscribe has the server report on the filter's resources and tasks until ctx ends and unsubscribe is called.
+// In a client's own session, that is up to the client, and this only restores what a new session lacks.
+func (s *session) subscribe(ctx context.Context, r *Request, filter Filter) (unsubscribe func()) {
+	if s.modern {
+		s.subscribeModern(ctx, r, Filter{URIs: filter.URIs, Tasks: filter.Tasks})
+		return func() {}
+	}
+	uris := filter.Within(s.about.Object("capabilities")).URIs
+	change := func(ctx context.Context, method string, by int) {
+		for _, uri := range uris {
+			s.mu.Lock()
+			s.subscribed[uri] += by
+			left := s.subscribed[uri]
+			if left == 0 {
+				delete(s.subscribed, uri)
+			}
+			s.mu.Unlock()
+			if by > 0 || left == 0 && s.client == "" {
+				_, _ = s.call(ctx, r.Inquire(method, rpc.Object{"uri": rpc.Raw(uri)}), Deaf) // a resource that cannot be watched stays silent
+			}
+		}
+	}
+	change(ctx, rpc.Subscribe, 1)
+	return func() {
+		ctx, cancel := context.WithTimeout(s.ctx, 2*time.Second)
+		defer cancel()
+		change(ctx, rpc.Unsubscribe, -1)
+	}
 }

@@ -15,12 +15,6 @@ import (
 
 const maxQuestions = 64
 
-var (
-	errWithdrawn = errors.New("the server has withdrawn its question")
-	// errUnasked means that the request through which a question was to go ended first. Another may carry it.
-	errUnasked = errors.New("the question has not reached a client")
-)
-
 // takeQuestion starts to answer a request of the server's, unless the server asks faster than anyone could answer.
 func (s *session) takeQuestion(m *rpc.Message, origin *pendingCall) {
 	s.mu.Lock()
@@ -33,12 +27,18 @@ func (s *session) takeQuestion(m *rpc.Message, origin *pendingCall) {
 	s.questions[id] = cancel
 	go func() {
 		defer cancel(nil)
-		reply := s.answer(ctx, m, origin)
+		reply := &rpc.Message{ID: m.ID}
+		result, err := s.answer(ctx, m, origin)
+		if reply.Error, _ = errors.AsType[*rpc.Error](err); err == nil {
+			reply.Result = result
+		} else if reply.Error == nil {
+			reply.Error = rpc.Errorf(rpc.CodeInternal, "The client did not answer")
+		}
 		s.mu.Lock()
 		delete(s.questions, id)
 		s.mu.Unlock()
 		if ctx.Err() == nil {
-			s.tell(s.request(), reply)
+			s.tell(reply)
 		}
 	}()
 }
@@ -51,77 +51,80 @@ func (s *session) withdrawQuestion(id jsontext.Value) {
 	}
 }
 
-// answer puts a server's question to a client, and returns the reply.
-func (s *session) answer(ctx context.Context, m *rpc.Message, origin *pendingCall) *rpc.Message {
-	if m.Method == "ping" {
-		return &rpc.Message{ID: m.ID, Result: rpc.Object{}}
-	}
-	result, err := s.ask(ctx, m, origin)
-	for tries := 0; errors.Is(err, errUnasked) && origin == nil && tries < maxQuestions; tries++ {
-		result, err = s.ask(ctx, m, nil)
-	}
-	if clientErr, ok := errors.AsType[*rpc.Error](err); ok {
-		return &rpc.Message{ID: m.ID, Error: clientErr}
-	} else if err != nil {
-		return &rpc.Message{ID: m.ID, Error: rpc.Errorf(rpc.CodeInternal, "The client did not answer")}
-	}
-	return &rpc.Message{ID: m.ID, Result: result}
-}
-
-// ask waits for the answer for as long as any request lasts that may have caused the question. On a single channel
-// there is no telling which one did, so it need not be the one that carries the question.
-func (s *session) ask(ctx context.Context, m *rpc.Message, origin *pendingCall) (rpc.Object, error) {
-	var carrier *listener
-	suspects := []*pendingCall{origin}
-	if origin == nil {
-		s.mu.Lock()
-		suspects = slices.Collect(maps.Values(s.calls))
-		s.mu.Unlock()
-		origin, carrier = s.whomToAsk(ctx, m.Method)
-	}
-	if origin != nil {
-		origin.asking.Add(1)
-		defer origin.asking.Add(-1)
-		carrier = &listener{ctx: origin.ctx, peer: origin.peer}
-	} else if carrier == nil {
+// answer finds a client for a server's question. A server asks for roots right after the handshake, before its client has
+// a stream open, so a question waits for a client: briefly if a request may be waiting for it in turn, else for a minute.
+func (s *session) answer(ctx context.Context, m *rpc.Message, origin *pendingCall) (rpc.Object, error) {
+	switch {
+	case m.Method == rpc.Ping:
+		return rpc.Object{}, nil
+	case origin != nil && !origin.r.Inquiry:
+		return s.askThrough(ctx, origin, m, []*pendingCall{origin})
+	case s.owner == "" || capabilityFor(m.Method) == "":
 		return nil, cannotAsk(m.Method)
 	}
+	for began := time.Now(); ; {
+		result, err := s.askAnyone(ctx, m)
+		waited := time.Since(began)
+		if !errors.Is(err, errUnasked) {
+			return result, err
+		}
+		pending := s.newestCall(func(p *pendingCall) bool { return p.r.Method != rpc.Listen })
+		if waited > time.Minute || waited > 3*time.Second && pending != nil || !Sleep(ctx, 50*time.Millisecond) {
+			return nil, cannotAsk(m.Method)
+		}
+	}
+}
+
+func (p *pendingCall) canAsk(method string) bool {
+	return !p.r.Inquiry && p.r.Client.answers(method) && (!p.r.Client.Modern || mayNeedInput(p.r.Method))
+}
+
+// askAnyone picks a client of the session's one person: that of the newest tool call, else a listener, else that of
+// another request. On a single channel there is no telling which call has caused the question.
+func (s *session) askAnyone(ctx context.Context, m *rpc.Message) (rpc.Object, error) {
+	s.mu.Lock()
+	suspects := slices.Collect(maps.Values(s.calls))
+	s.mu.Unlock()
+	able := func(p *pendingCall) bool { return p.r.Method == rpc.ToolsCall && p.canAsk(m.Method) }
+	call := cmp.Or(s.newestCall(func(p *pendingCall) bool { return able(p) && p.asking.Load() == 0 }), s.newestCall(able))
+	if l := s.pool.listenerFor(s, m.Method); call == nil && l != nil {
+		ctx, cancel := context.WithTimeout(ctx, l.r.Timeout)
+		defer cancel()
+		return s.pool.bridge.ask(ctx, l.r, m, l.out)
+	}
+	call = cmp.Or(call,
+		s.newestCall(func(p *pendingCall) bool { return p.canAsk(m.Method) }),
+		s.newestCall(func(p *pendingCall) bool { return p.r.Method == rpc.ToolsCall }), // its client learns what it lacks
+	)
+	if call == nil {
+		return nil, errUnasked
+	}
+	if m.Method == listRoots { // these are for the session, which outlasts every call
+		suspects = append(suspects, &pendingCall{ctx: s.ctx})
+	}
+	return s.askThrough(ctx, call, m, append(suspects, call))
+}
+
+// askThrough asks on a call's stream, and waits for as long as any of the calls lasts that may have caused the question.
+func (s *session) askThrough(ctx context.Context, p *pendingCall, m *rpc.Message, suspects []*pendingCall) (rpc.Object, error) {
+	if capability := capabilityFor(m.Method); !p.canAsk(m.Method) {
+		if capability != "" && !p.r.Client.answers(m.Method) {
+			p.lacking.Store(&capability)
+		}
+		return nil, cannotAsk(m.Method)
+	}
+	p.asking.Add(1)
+	defer p.asking.Add(-1)
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	defer context.AfterFunc(carrier.ctx, func() {
-		for _, p := range suspects {
+	go func() {
+		for _, suspect := range suspects {
 			select {
-			case <-p.ctx.Done():
+			case <-suspect.ctx.Done():
 			case <-ctx.Done():
 			}
 		}
 		cancel()
-	})()
-	return carrier.peer.Ask(ctx, m.Method, m.Params)
-}
-
-// whomToAsk picks a client of the session's one person: that of the newest tool call, else a listener, else that of
-// another request. It returns neither if there is none.
-func (s *session) whomToAsk(ctx context.Context, method string) (*pendingCall, *listener) {
-	if s.pool.Shared {
-		return nil, nil
-	}
-	able := func(p *pendingCall) bool { return p.r.Method == rpc.ToolsCall && p.peer.CanAsk(method) }
-	// Servers ask for roots right after the handshake, a moment before the client opens its stream.
-	for range 30 {
-		if call := cmp.Or(s.newestCall(func(p *pendingCall) bool { return able(p) && p.asking.Load() == 0 }), s.newestCall(able)); call != nil {
-			return call, nil
-		}
-		if l := s.pool.listenerFor(s, method); l != nil {
-			return nil, l
-		}
-		call := cmp.Or(
-			s.newestCall(func(p *pendingCall) bool { return p.r.Method != rpc.ToolsList && p.peer.CanAsk(method) }),
-			s.newestCall(func(p *pendingCall) bool { return p.r.Method == rpc.ToolsCall }), // its client learns what it lacks
-		)
-		if call != nil || !sleep(ctx, 100*time.Millisecond) {
-			return call, nil
-		}
-	}
-	return nil, nil
+	}()
+	return s.pool.bridge.ask(ctx, p.r, m, p.out)
 }

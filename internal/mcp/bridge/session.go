@@ -1,313 +1,242 @@
 package bridge
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"maps"
+	"math/rand/v2"
 	"slices"
-	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/go-json-experiment/json/jsontext"
-
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+	"github.com/mcpgw/mcpgw/internal/refusal"
 )
 
 const (
 	handshakeTimeout = time.Minute // npx may have to download the server first
-	// queueLength is how far a client may fall behind a shared channel before its notifications are dropped.
-	queueLength = 256
+	// linger keeps a server's GET stream open for a moment after its last use, in case another follows.
+	linger = time.Second
 )
 
-// session is the gateway as the one client of an upstream session or process. It gives each request an id and a progress
-// token of its own, so that requests from any number of clients cannot be confused.
+// link carries the messages of one session.
+type link interface {
+	// send delivers a message. If the transport ties messages to the request that caused them, it passes those to related,
+	// the answer last, before it returns.
+	send(ctx context.Context, r *Request, m *rpc.Message, related Sink) error
+	// listen passes every other message to receive, until ctx ends or the link is lost. It calls ready when it has begun.
+	listen(ctx context.Context, latest func() *Request, ready func(), receive Sink) error
+	// close ends the session at the server.
+	close(r *Request)
+}
+
+// session is the gateway as the one client of an upstream session or process.
 type session struct {
-	pool     *Pool
+	pool     *pool
 	key      string
+	owner    string     // the person; empty for a shared process
+	client   string     // the client's session, if this one serves no other
 	declared rpc.Object // the client capabilities that the server was told of
 	started  time.Time
 	ctx      context.Context
 	end      context.CancelCauseFunc
-	ready    chan struct{} // closed after the handshake, which sets the next three fields or ends the session
-	link     link
-	modern   bool
-	about    *Description
 
-	listenOnce sync.Once
-	listening  chan struct{}
-	levelOnce  sync.Once
+	ready  chan struct{} // closed after the handshake, which sets the next four fields or ends the session
+	link   link
+	modern bool
+	about  rpc.Object
+	stored *storedSession // nil unless other replicas can use the session
+
+	latest   atomic.Pointer[Request] // in whose name the session speaks between requests
+	called   atomic.Bool             // a client has done more than list, which may have changed what the server shows
+	level    atomic.Pointer[string]  // the log level that the server was told
+	heard    atomic.Uint64           // counts the server's messages
+	checking atomic.Bool
 
 	mu         sync.Mutex
-	latest     *Request
 	lastID     int
-	calls      map[string]*pendingCall
+	calls      map[int]*pendingCall
 	subscribed map[string]int
 	questions  map[string]context.CancelCauseFunc // the server's open ones, by id
+	holders    int                                // of the channel for messages that belong to no request
+	listening  chan struct{}
+	hangUp     context.CancelFunc
 
 	// Guarded by the pool's lock.
 	users    int
 	lastUsed time.Time
-	idle     *time.Timer
+	doomed   error
 }
 
-type pendingCall struct {
-	number int
-	ctx    context.Context
-	r      *Request
-	peer   Peer
-	token  jsontext.Value // the client's own progress token
-	queue  chan *rpc.Message
-	answer chan *rpc.Message
-	asking atomic.Int32 // how many questions its client has open
+func newSession(p *pool, key string, declared rpc.Object, r *Request) *session {
+	s := &session{
+		pool: p, key: key, declared: declared, started: time.Now(), lastUsed: time.Now(), ready: make(chan struct{}),
+		questions: map[string]context.CancelCauseFunc{}, calls: map[int]*pendingCall{}, subscribed: map[string]int{},
+	}
+	if s.owner, _, _ = strings.Cut(key, "/"); key == s.owner+"/"+r.Session {
+		s.client = r.Session
+	}
+	if s.client != "" && p.wire != nil && p.bridge.db.Shared() {
+		s.lastID = rand.IntN(1 << 30) // other replicas number their requests in the same session
+	}
+	s.latest.Store(r.Inquire("", nil))
+	s.ctx, s.end = context.WithCancelCause(p.life)
+	return s
 }
 
-func (s *session) request() *Request {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.latest
-}
-
-// isLegacy reports whether the handshake is over, and was initialize.
-func (s *session) isLegacy() bool {
+func (s *session) isReady() bool {
 	select {
 	case <-s.ready:
-		return s.about != nil && !s.modern
+		return s.about != nil
 	default:
 		return false
 	}
 }
 
-// handshake tries initialize first, because some legacy servers exit at any other first message.
-func (s *session) handshake(r *Request) error {
-	ctx, cancel := context.WithTimeoutCause(s.ctx, handshakeTimeout, s.pool.tooSlow())
-	defer cancel()
-	if s.pool.duplex {
-		s.listen(ctx)
+// isLegacy reports whether the handshake is over, and was initialize.
+func (s *session) isLegacy() bool { return s.isReady() && !s.modern }
+
+// live opens the session, and returns when it has ended.
+func (s *session) live() {
+	if s.client != "" {
+		defer s.pool.bridge.Signals.Await(s.client, s.signalled)()
 	}
-	info := r.Client.Info
-	if info.String("name") == "" || s.pool.Shared {
-		info = GatewayInfo()
+	slow := time.AfterFunc(handshakeTimeout, func() {
+		s.end(refusal.Newf(refusal.UpstreamTimeout, "The server %q did not finish starting within %s", s.pool.Settings.Slug, handshakeTimeout))
+	})
+	err := s.open(s.latest.Load())
+	if slow.Stop(); err != nil {
+		s.about = nil
+		s.end(err)
 	}
-	result, err := s.call(ctx, r.For(rpc.Initialize, rpc.Object{
-		"protocolVersion": rpc.Raw(rpc.LegacyVersion), "capabilities": rpc.Raw(s.declared), "clientInfo": rpc.Raw(info),
-	}), Deaf{})
-	if _, refused := errors.AsType[*rpc.Error](err); refused && s.pool.duplex {
-		s.modern = true
-		if result, discoverErr := s.call(ctx, r.For(rpc.Discover, nil), Deaf{}); discoverErr == nil {
-			s.about, err = describeModern(result)
+	close(s.ready)
+	idle := s.pool.Settings.IdleTimeout.Std()
+	for Sleep(s.ctx, idle/8) {
+		if s.pool.endIfIdle(s, idle) {
+			_ = s.keep(s.ctx, false) // the next call reports a store that fails
 		}
-		if err == nil {
-			s.subscribeModern(s.ctx, r, Filter{Tools: true, Prompts: true, Resources: true})
-		}
-		return err
-	} else if err != nil {
-		return err
 	}
-	s.about = &Description{result.Object("serverInfo"), result.Object("capabilities"), result.String("instructions")}
-	if s.pool.Shared {
-		s.about.Capabilities = s.about.Capabilities.With("tasks", nil).With("logging", nil)
-	}
-	if err := s.link.send(ctx, r, &rpc.Message{Method: "notifications/initialized"}, nil); err != nil {
-		return err
-	}
-	if len(askable(s.declared)) > 0 { // some servers put their questions on the GET stream
-		s.listen(ctx)
-	}
-	return nil
 }
 
-// listen opens the channel for messages that belong to no request, and waits briefly for it.
-func (s *session) listen(ctx context.Context) {
-	s.listenOnce.Do(func() {
-		s.pool.workers.Go(func() {
-			s.end(s.link.listen(s.ctx, s.request, sync.OnceFunc(func() { close(s.listening) }), func(m *rpc.Message) { s.dispatch(m, nil) }))
-		})
-	})
+func (s *session) signalled(signal string) {
+	switch {
+	case signal == sessionEnded:
+		s.end(errEnded)
+	case signal == sessionChanged:
+		s.level.Store(nil)
+	case signal == rootsChanged && s.declared.Has("roots") && s.isLegacy():
+		go s.tell(&rpc.Message{Method: rootsChanged})
+	}
+}
+
+func (s *session) open(r *Request) (err error) {
+	if s.pool.dial != nil {
+		if s.link, err = s.pool.dial(s.ctx, r); err != nil {
+			return err
+		}
+		s.hold(s.ctx)
+		return s.handshake(r)
+	}
+	link := &httpLink{wire: s.pool.wire}
+	if s.link = link; s.client != "" {
+		return s.openStored(r, link)
+	}
+	if err = s.handshake(r); err == nil && len(askable(s.declared)) > 0 {
+		s.hold(s.ctx) // some servers put their questions on the GET stream
+	}
+	return err
+}
+
+// handshake tries initialize first, because some legacy servers exit at any other first message.
+func (s *session) handshake(r *Request) error {
+	info := r.Client.Info
+	if info.String("name") == "" || s.pool.Settings.Shared {
+		info = GatewayInfo()
+	}
+	initialize := func(version string) (rpc.Object, error) {
+		return s.call(s.ctx, r.For(rpc.Initialize, rpc.Object{
+			"protocolVersion": rpc.Raw(version), "capabilities": s.declared.Raw(), "clientInfo": info.Raw(),
+		}), Deaf)
+	}
+	versions := legacyVersions()
+	if i := slices.Index(versions, r.Client.Version); i > 0 && s.client != "" {
+		versions = slices.Concat(versions[i:], versions[:i])
+	}
+	about, err := initialize(versions[0])
+	for _, version := range versions[1:] {
+		if mayTake(err, version) {
+			about, err = initialize(version)
+		}
+	}
+	if _, refused := errors.AsType[*rpc.Error](err); refused && s.pool.dial != nil {
+		s.modern = true
+		if result, discoverErr := s.call(s.ctx, r.For(rpc.Discover, nil), Deaf); discoverErr == nil {
+			about, err = describeModern(result)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	if s.about = about; s.pool.Settings.Shared {
+		s.about["capabilities"] = about.Object("capabilities").With("tasks", nil).With("logging", nil).Raw()
+	}
+	if s.modern {
+		s.subscribeModern(s.ctx, r, Filter{Tools: true, Prompts: true, Resources: true})
+		return nil
+	}
+	return s.link.send(s.ctx, r, &rpc.Message{Method: "notifications/initialized"}, Deaf)
+}
+
+// mayTake reports whether err refuses a revision, as a server should not, and leaves hope for this one.
+func mayTake(err error, version string) bool {
+	refused, ok := errors.AsType[*rpc.Error](err)
+	if !ok {
+		return false
+	}
+	if supported := rpc.As[[]string](rpc.ParseObject(refused.Data)["supported"]); supported != nil {
+		return slices.Contains(supported, version)
+	}
+	return refused.Code == rpc.CodeInvalidParams || strings.Contains(strings.ToLower(refused.Message), "version")
+}
+
+// hold keeps the channel for messages that belong to no request open until release is called, and waits briefly for it.
+// A server gives a session only one, which in a fleet must be at the replica that has the client's stream.
+func (s *session) hold(ctx context.Context) (release func()) {
+	s.mu.Lock()
+	if s.holders++; s.holders == 1 {
+		held, hangUp := context.WithCancel(s.ctx)
+		begun := make(chan struct{})
+		s.listening, s.hangUp = begun, hangUp
+		go func() {
+			err := s.link.listen(held, s.latest.Load, sync.OnceFunc(func() { close(begun) }), func(m *rpc.Message) bool { return s.dispatch(m, nil) })
+			if held.Err() == nil {
+				s.end(err)
+			}
+		}()
+	}
+	listening := s.listening
+	s.mu.Unlock()
 	select {
-	case <-s.listening:
+	case <-listening:
 	case <-ctx.Done():
 	case <-time.After(time.Second): // a proxy may hold the headers back
 	}
-}
-
-func (s *session) call(ctx context.Context, r *Request, peer Peer) (rpc.Object, error) {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	p := &pendingCall{ctx: ctx, r: r, peer: peer, token: r.Params.Object("_meta")["progressToken"], answer: make(chan *rpc.Message, 1)}
-	p.queue = make(chan *rpc.Message, queueLength)
-	s.mu.Lock()
-	s.lastID++
-	p.number, s.latest = s.lastID, r.For("", nil)
-	id := strconv.Itoa(p.number)
-	s.calls[id] = p
-	s.mu.Unlock()
-	defer func() {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		delete(s.calls, id)
-	}()
-
-	m := &rpc.Message{ID: jsontext.Value(id), Method: r.Method, Params: r.Params}
-	if s.modern {
-		m.Params = modernParams(r)
-	}
-	if p.token != nil {
-		m.Params = m.Params.WithMeta("progressToken", m.ID)
-	}
-	sent := make(chan error, 1)
-	go func() {
-		sent <- s.link.send(ctx, r, m, func(in *rpc.Message) bool {
-			s.dispatch(in, p)
-			return in.Method != "" || string(in.ID) != id
-		})
-	}()
-	return s.await(p, m.ID, sent)
-}
-
-func (s *session) await(p *pendingCall, id jsontext.Value, sent <-chan error) (rpc.Object, error) {
-	var answer *rpc.Message
-	var err error
-	for answer == nil && err == nil {
-		select {
-		case m := <-p.queue:
-			p.peer.Notify(m)
-		case answer = <-p.answer:
-		case err = <-sent:
-			if errors.Is(err, errSessionLost) {
-				s.end(err)
-			}
-		case <-s.ctx.Done():
-			err = s.pool.ended(context.Cause(s.ctx))
-		case <-p.ctx.Done():
-			err = context.Cause(p.ctx)
-		}
-	}
-	if answer == nil && len(p.answer) > 0 { // a process may answer and exit at once
-		answer = <-p.answer
-	}
-	if answer == nil {
-		if p.ctx.Err() != nil && p.r.Method != rpc.Initialize {
-			s.tell(p.r, &rpc.Message{Method: cancelled, Params: rpc.Object{"requestId": id}})
-		}
-		return nil, err
-	}
-	for len(p.queue) > 0 {
-		p.peer.Notify(<-p.queue)
-	}
-	return answerOf(answer)
-}
-
-// tell sends a notification or an answer, for which no caller waits.
-func (s *session) tell(r *Request, m *rpc.Message) {
-	ctx, cancel := context.WithTimeout(s.ctx, 5*time.Second)
-	defer cancel()
-	_ = s.link.send(ctx, r, m, nil) // if the link is broken, the next request finds out
-}
-
-// dispatch routes a message from the server. origin is the call on whose stream it came, if the transport knows that.
-func (s *session) dispatch(m *rpc.Message, origin *pendingCall) {
-	s.mu.Lock()
-	byID, byToken := s.calls[string(m.ID)], s.calls[string(m.Params["progressToken"])]
-	s.mu.Unlock()
-	switch {
-	case m.Method == "":
-		if byID != nil {
-			offer(byID.answer, m)
-		}
-	case m.ID != nil:
-		s.takeQuestion(m, origin)
-	case m.Method == progress:
-		if byToken != nil && byToken.token != nil {
-			byToken.deliver(&rpc.Message{Method: progress, Params: m.Params.With("progressToken", byToken.token)}, origin == byToken)
-		}
-	case m.Method == ToolsChanged || m.Method == PromptsChanged || m.Method == ResourcesChanged || m.Method == ResourceUpdated:
-		s.pool.broadcast(s, &rpc.Message{Method: m.Method, Params: m.Params.WithMeta(rpc.MetaSubscription, nil)})
-	case m.Method == cancelled:
-		s.withdrawQuestion(m.Params["requestId"])
-	case m.Method == acknowledged:
-	case origin != nil:
-		origin.deliver(m, true)
-	case !s.pool.Shared: // in a shared process there is no telling whose message it is
-		if p := s.newestCall(func(p *pendingCall) bool { return p.r.Method == rpc.ToolsCall }); p != nil {
-			p.deliver(m, false)
-		} else {
-			s.pool.broadcast(s, m)
-		}
-	}
-}
-
-func offer(queue chan<- *rpc.Message, m *rpc.Message) {
-	select {
-	case queue <- m:
-	default:
-	}
-}
-
-// deliver waits for a slow client only if the message came on that client's own stream.
-func (p *pendingCall) deliver(m *rpc.Message, wait bool) {
-	if !wait {
-		offer(p.queue, m)
-		return
-	}
-	select {
-	case p.queue <- m:
-	case <-p.ctx.Done():
-	}
-}
-
-func (s *session) newestCall(fits func(*pendingCall) bool) *pendingCall {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	calls := slices.DeleteFunc(slices.Collect(maps.Values(s.calls)), func(p *pendingCall) bool { return !fits(p) })
-	if len(calls) == 0 {
-		return nil
-	}
-	return slices.MaxFunc(calls, func(a, b *pendingCall) int { return cmp.Compare(a.number, b.number) })
-}
-
-// wantLogs turns the server's log on for the whole session. Each client then filters by its own level.
-func (s *session) wantLogs(ctx context.Context, r *Request) {
-	if r.Client.LogLevel != "" && !s.modern && s.about.Capabilities["logging"] != nil {
-		s.levelOnce.Do(func() {
-			_, _ = s.call(ctx, r.For("logging/setLevel", rpc.Object{"level": rpc.Raw("debug")}), Deaf{}) // without it, the server chooses
-		})
-	}
-}
-
-func (s *session) subscribeModern(ctx context.Context, r *Request, filter Filter) {
-	if filter = filter.Within(s.about.Capabilities); !filter.Empty() {
-		s.pool.workers.Go(func() { _, _ = s.call(ctx, r.For(rpc.Listen, rpc.Object{"notifications": rpc.Raw(filter)}), Deaf{}) })
-	}
-}
-
-// subscribe has the server report changes to the resources until ctx ends and the returned function is called.
-func (s *session) subscribe(ctx context.Context, r *Request, uris []string) (unsubscribe func()) {
-	if s.modern {
-		s.subscribeModern(ctx, r, Filter{URIs: uris})
-		return func() {}
-	}
-	uris = Filter{URIs: uris}.Within(s.about.Capabilities).URIs
-	change := func(ctx context.Context, method string, by int) {
-		for _, uri := range uris {
-			s.mu.Lock()
-			s.subscribed[uri] += by
-			left := s.subscribed[uri]
-			if left == 0 {
-				delete(s.subscribed, uri)
-			}
-			s.mu.Unlock()
-			if by > 0 || left == 0 {
-				_, _ = s.call(ctx, r.For(method, rpc.Object{"uri": rpc.Raw(uri)}), Deaf{}) // a resource that cannot be watched stays silent
-			}
-		}
-	}
-	change(ctx, "resources/subscribe", 1)
 	return func() {
-		ctx, cancel := context.WithTimeout(s.ctx, 2*time.Second)
-		defer cancel()
-		change(ctx, "resources/unsubscribe", -1)
+		time.AfterFunc(linger, func() {
+			s.mu.Lock()
+			defer s.mu.Unlock()
+			if s.holders--; s.holders == 0 {
+				s.hangUp()
+			}
+		})
+	}
+}
+
+// close lets go of a session that has ended. One that other replicas can use is left open unless it is over for them too.
+func (s *session) close() {
+	over := s.stored == nil || s.stored.remove(context.Cause(s.ctx))
+	if s.link != nil && over && (s.pool.dial != nil || !errors.Is(context.Cause(s.ctx), errSessionLost)) {
+		s.link.close(s.latest.Load())
 	}
 }

@@ -11,29 +11,29 @@ import (
 	"github.com/mcpgw/mcpgw/internal/refusal"
 )
 
-// sseConn is the HTTP+SSE transport of revision 2024-11-05: one stream from the server, whose first event says where to POST.
-type sseConn struct {
-	wire     *Wire
+// sseLink is the HTTP+SSE transport of revision 2024-11-05: one stream from the server, whose first event says where to POST.
+type sseLink struct {
+	wire     *wire
 	stream   *http.Response
 	events   *rpc.EventReader
 	endpoint string
 }
 
-// DialSSE opens an HTTP+SSE connection in the name of r's caller.
-func (w *Wire) DialSSE(ctx context.Context, r *Request) (Conn, error) {
-	resp, err := w.Exchange(ctx, NewOutgoing(r, http.MethodGet, nil))
+// dialSSE opens an HTTP+SSE connection in the name of r's caller.
+func (w *wire) dialSSE(ctx context.Context, r *Request) (link, error) {
+	resp, err := w.exchange(ctx, newOutgoing(r, http.MethodGet, nil))
 	if err != nil {
 		return nil, err
 	}
-	c := &sseConn{wire: w, stream: resp, events: rpc.NewEventReader(resp.Body, w.MessageBytes)}
+	c := &sseLink{wire: w, stream: resp, events: rpc.NewEventReader(resp.Body, w.messageBytes)}
 	if resp.StatusCode != http.StatusOK || !rpc.IsEventStream(resp.Header.Get("Content-Type")) {
-		c.Close()
-		return nil, refusal.Newf(refusal.UpstreamProtocol, "The server %q answered a GET with status %d and no event stream; check its url and transport", w.Name, resp.StatusCode)
+		c.close(r)
+		return nil, refusal.Newf(refusal.UpstreamProtocol, "The server %q answered a GET with status %d and no event stream; check its url and transport", w.name, resp.StatusCode)
 	}
 	for c.endpoint == "" {
 		e, err := c.events.Next()
 		if err != nil {
-			c.Close()
+			c.close(r)
 			return nil, w.failure(ctx, fmt.Errorf("%w: no endpoint event: %w", errNoAnswer, err))
 		}
 		if e.Type == "endpoint" {
@@ -48,11 +48,11 @@ func (w *Wire) DialSSE(ctx context.Context, r *Request) (Conn, error) {
 	return c, nil
 }
 
-func (c *sseConn) Send(ctx context.Context, r *Request, m *rpc.Message) error {
+func (c *sseLink) send(ctx context.Context, r *Request, m *rpc.Message, _ Sink) error {
 	post := func(m *rpc.Message) (*http.Response, error) {
-		out := NewOutgoing(r, http.MethodPost, m.Bytes())
+		out := newOutgoing(r, http.MethodPost, m.Bytes())
 		out.Target = c.endpoint
-		return c.wire.Exchange(ctx, out)
+		return c.wire.exchange(ctx, out)
 	}
 	resp, err := post(m)
 	if err != nil {
@@ -62,21 +62,21 @@ func (c *sseConn) Send(ctx context.Context, r *Request, m *rpc.Message) error {
 	case m.Method != rpc.Initialize && forgotten(resp, post):
 		return errSessionLost
 	case resp.StatusCode >= 300:
-		return refusal.New(refusal.UpstreamProtocol, fmt.Sprintf("The server %q refused a message with HTTP status %d", c.wire.Name, resp.StatusCode), nil)
+		return refusal.New(refusal.UpstreamProtocol, fmt.Sprintf("The server %q refused a message with HTTP status %d", c.wire.name, resp.StatusCode), nil)
 	}
 	return nil
 }
 
-func (c *sseConn) Receive() (*rpc.Message, error) {
-	for {
+func (c *sseLink) listen(_ context.Context, _ func() *Request, ready func(), receive Sink) error {
+	for ready(); ; {
 		e, err := c.events.Next()
 		if err != nil {
-			return nil, err
+			return err
 		}
 		if m, err := rpc.Parse(e.Data); err == nil {
-			return m, nil
+			receive(m)
 		}
 	}
 }
 
-func (c *sseConn) Close() { _ = c.stream.Body.Close() }
+func (c *sseLink) close(*Request) { _ = c.stream.Body.Close() }

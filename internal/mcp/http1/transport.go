@@ -17,6 +17,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/mcpgw/mcpgw/internal/egress"
 )
 
 // Transport carries requests to one origin.
@@ -56,7 +58,7 @@ func isPlainHost(host string) bool {
 func (t *Transport) RoundTrip(r *http.Request) (*http.Response, error) {
 	own := r.URL.Host == t.origin.Host && r.URL.Scheme == t.origin.Scheme
 	if !t.http1.Load() || !own || r.ContentLength <= 0 && r.Body != nil && r.Body != http.NoBody {
-		resp, err := t.standard.RoundTrip(r)
+		resp, err := egress.SendOnce(t.standard, r)
 		if err == nil && own && t.eligible && resp.ProtoMajor == 1 {
 			t.http1.Store(true)
 		}

@@ -41,36 +41,36 @@ type Writer struct {
 	// Started reports that the status has been sent, so that an error can no longer change it.
 	Started bool
 
-	stream *stream
+	mu       sync.Mutex
+	finished bool
+	stream   *stream
+}
+
+// start sends the status and the few headers that a client needs. Cookies, challenges and CORS headers are not among them.
+func (w *Writer) start(status int, from http.Header, length int64) {
+	h, contentType := w.W.Header(), from.Get("Content-Type")
+	for _, name := range [...]string{"Content-Type", "Retry-After", "Allow", rpc.HeaderVersion, rpc.HeaderSession} {
+		if values := from[name]; len(values) > 0 {
+			h[name] = values[:1:1]
+		}
+	}
+	if h["Cache-Control"] = noStore; rpc.IsEventStream(contentType) {
+		h["X-Accel-Buffering"], w.stream = noBuffer, &stream{w: w}
+	} else if length >= 0 {
+		h["Content-Length"] = []string{strconv.FormatInt(length, 10)}
+	}
+	if w.stream == nil && !rpc.IsJSON(contentType) {
+		// An upstream's HTML must not run on the origin of the console.
+		h["X-Content-Type-Options"], h["Content-Security-Policy"] = noSniff, sandboxed
+	}
+	w.W.WriteHeader(status)
+	w.Started = true
 }
 
 // Copy relays a response. If it fails after Started, the caller finishes with Interrupt.
 func (w *Writer) Copy(resp *http.Response) error {
-	contentType := resp.Header.Get("Content-Type")
-	h := w.W.Header()
-	start := func() {
-		// Only these cross. Cookies, challenges and CORS headers are not among them.
-		for _, name := range [...]string{"Content-Type", "Retry-After", "Allow", rpc.HeaderVersion, rpc.HeaderSession} {
-			if values := resp.Header[name]; len(values) > 0 {
-				h[name] = values[:1:1]
-			}
-		}
-		h["Cache-Control"] = noStore
-		if rpc.IsEventStream(contentType) {
-			h["X-Accel-Buffering"] = noBuffer
-		} else if resp.ContentLength >= 0 {
-			h["Content-Length"] = []string{strconv.FormatInt(resp.ContentLength, 10)}
-		}
-		if !rpc.IsJSON(contentType) && !rpc.IsEventStream(contentType) {
-			// An upstream's HTML must not run on the origin of the console.
-			h["X-Content-Type-Options"], h["Content-Security-Policy"] = noSniff, sandboxed
-		}
-		w.W.WriteHeader(resp.StatusCode)
-		w.Started = true
-	}
-	if rpc.IsEventStream(contentType) {
-		start()
-		w.stream = &stream{w: w}
+	if rpc.IsEventStream(resp.Header.Get("Content-Type")) {
+		w.start(resp.StatusCode, resp.Header, -1)
 		return w.stream.run(resp.Body)
 	}
 	buf := buffers.Get().(*[bufferSize]byte)
@@ -82,7 +82,7 @@ func (w *Writer) Copy(resp *http.Response) error {
 			return err
 		}
 		if !w.Started {
-			start()
+			w.start(resp.StatusCode, resp.Header, resp.ContentLength)
 		}
 		if werr := w.write(buf[:n]); werr != nil || err != nil {
 			return werr

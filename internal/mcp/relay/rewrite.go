@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"slices"
 	"strings"
 
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
@@ -154,15 +155,22 @@ func (r *eventRewriter) consume(p []byte) error {
 func (r *eventRewriter) release() error {
 	raw := r.event
 	r.event = nil
-	if event := rpc.ParseEvent(raw); !r.passing && len(event.Data) > 0 {
+	// A stray line is left out, since a client that ignores the content type could find a message in it.
+	switch event := rpc.ParseEvent(raw); {
+	case r.passing:
+	case len(event.Data) > 0:
 		changed, err := r.Change(event.Data)
 		if err != nil {
 			return err
 		}
 		if changed != nil {
 			event.Data = changed
+		}
+		if changed != nil || event.Stray {
 			raw = event.Bytes()
 		}
+	case event.Stray:
+		raw = slices.Concat(event.Rest, []byte("\n"))
 	}
 	if r.ready == nil {
 		r.ready = raw

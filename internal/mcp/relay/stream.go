@@ -90,7 +90,7 @@ func (s *stream) forward(p []byte, readErr error) error {
 func (s *stream) send(p []byte, flush bool) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.hasIDs = s.hasIDs || s.w.Bytes < 4096 && (bytes.HasPrefix(p, []byte("id:")) || bytes.Contains(p, []byte("\nid:")))
+	s.hasIDs = s.hasIDs || s.w.Bytes < 4096 && (bytes.HasPrefix(p, []byte("id:")) || bytes.Contains(p[:min(len(p), 4096)], []byte("\nid:")))
 	for rest := p; len(rest) > 0; {
 		n, _ := s.boundary.Next(rest)
 		rest = rest[n:]

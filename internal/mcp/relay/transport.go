@@ -131,3 +131,23 @@ type Outgoing struct {
 	// Target, if set, is used in place of the server's url. It must be in the same origin.
 	Target string
 }
+
+// StatusError is the cause of a refusal for which a server's reply held no JSON-RPC message.
+type StatusError struct{ Status int }
+
+func (e *StatusError) Error() string {
+	return fmt.Sprintf("HTTP status %d with no JSON-RPC message", e.Status)
+}
+
+// StatusOf returns the status of the StatusError in err, or 0.
+func StatusOf(err error) int {
+	if e, ok := errors.AsType[*StatusError](err); ok {
+		return e.Status
+	}
+	return 0
+}
+
+// Silent is the refusal for a server that has run into its timeout.
+func Silent(server string, timeout time.Duration) error {
+	return refusal.Newf(refusal.UpstreamTimeout, "The server %q sent nothing for %s", server, timeout)
+}

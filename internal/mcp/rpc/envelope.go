@@ -39,6 +39,20 @@ type scanner struct {
 // scanners is a pool, and holds no state between uses.
 var scanners = sync.Pool{New: func() any { return new(scanner) }}
 
+func newScanner(body []byte) *scanner {
+	s := scanners.Get().(*scanner)
+	s.body, s.source = body, *bytes.NewBuffer(body)
+	// Inside arguments and results, repeated names and the lone surrogates that JavaScript writes are the receiver's business.
+	s.decoder.Reset(&s.source, jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true))
+	return s
+}
+
+func (s *scanner) release() {
+	s.body, s.source = nil, bytes.Buffer{}
+	s.decoder.Reset(&s.source)
+	scanners.Put(s)
+}
+
 // Scan reads the envelope. It refuses whatever another JSON parser could read differently: a field that policy depends on
 // and that is repeated, or is spelled in another letter case. On an error the envelope holds what was read before it.
 func (e *Envelope) Scan(body []byte, maxDepth int) error {
@@ -48,15 +62,9 @@ func (e *Envelope) Scan(body []byte, maxDepth int) error {
 	if deeperThan(body, maxDepth) {
 		return refusal.Newf(refusal.BadEnvelope, "Invalid request: the JSON is nested more than %d levels deep", maxDepth)
 	}
-	s := scanners.Get().(*scanner)
-	s.body, s.source = body, *bytes.NewBuffer(body)
-	// Inside arguments, repeated names and the lone surrogates that JavaScript writes are the upstream's business.
-	s.decoder.Reset(&s.source, jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true))
+	s := newScanner(body)
 	err := s.message(e)
-	s.body, s.source = nil, bytes.Buffer{}
-	s.decoder.Reset(&s.source)
-	scanners.Put(s)
-
+	s.release()
 	if _, refused := errors.AsType[*refusal.Refusal](err); err == nil || refused {
 		return err
 	}

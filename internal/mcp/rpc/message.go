@@ -1,10 +1,11 @@
 package rpc
 
 import (
+	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 
-	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
 )
 
@@ -22,13 +23,15 @@ const (
 	CodeUnsupportedVersion = -32022
 )
 
-// Message is a request, a notification or a response.
+// Message is a request, a notification or a response. Its raw values point into what was parsed.
 type Message struct {
-	ID     jsontext.Value `json:"id,omitzero"`
-	Method string         `json:"method,omitempty"`
-	Params Object         `json:"params,omitzero"`
-	Result Object         `json:"result,omitzero"`
-	Error  *Error         `json:"error,omitzero"`
+	ID     jsontext.Value
+	Method string
+	Params Object
+	Result Object
+	Error  *Error
+	// Unmarked is set by Parse if the message does not say "jsonrpc": "2.0".
+	Unmarked bool
 }
 
 // Error is a JSON-RPC error.
@@ -45,78 +48,73 @@ func Errorf(code int, format string, args ...any) *Error {
 	return &Error{Code: code, Message: fmt.Sprintf(format, args...)}
 }
 
-// lenient lets through what JavaScript writes when it cuts a string inside a surrogate pair.
-func lenient() json.Options {
-	return json.JoinOptions(jsontext.AllowInvalidUTF8(true), jsontext.AllowDuplicateNames(true), json.Deterministic(true))
+// HasCode reports whether err is a JSON-RPC error with the code.
+func HasCode(err error, code int) bool {
+	e, ok := errors.AsType[*Error](err)
+	return ok && e.Code == code
 }
 
-// Parse reads one message. Its error never quotes the data.
+var errNoMessage = errors.New("not a JSON-RPC message")
+
+// Parse reads one message, without copying it. Its error never quotes the data.
+// An answer of the wrong shape is still an answer, so that its request does not wait for another.
 func Parse(data []byte) (*Message, error) {
-	m := &Message{}
-	if deeperThan(data, maxParsedDepth) || json.Unmarshal(data, m, lenient()) != nil || m.Method == "" && m.Result == nil && m.Error == nil {
-		return nil, errors.New("not a JSON-RPC message")
+	if deeperThan(data, maxParsedDepth) {
+		return nil, errNoMessage
 	}
-	if m.ID.Kind() == 'n' {
-		m.ID = nil
+	o := ParseObject(data)
+	m := &Message{Method: o.String("method"), Params: o.Object("params"), Result: o.Object("result"), Unmarked: o.String("jsonrpc") != "2.0"}
+	if o.Has("id") {
+		m.ID = o["id"]
+	}
+	switch {
+	case o.Has("params") && m.Params == nil, m.Method == "" && o["result"] == nil && !o.Has("error"):
+		return nil, errNoMessage
+	case o.Has("error"):
+		e := o.Object("error")
+		m.Error = &Error{cmp.Or(As[int](e["code"]), CodeInternal), cmp.Or(e.String("message"), o.String("error"), "Unknown error"), e["data"]}
+	case m.Method != "" || m.Result != nil:
+	case !o.Has("result") || string(o["result"]) == "[]": // which is how PHP writes an empty object
+		m.Result = Object{}
+	default:
+		m.Error = Errorf(CodeInternal, "The result is not a JSON object")
 	}
 	return m, nil
 }
 
 // Bytes returns the message as one line of JSON.
 func (m *Message) Bytes() []byte {
-	wire := struct {
-		Version string `json:"jsonrpc"`
-		Message
-	}{"2.0", *m}
-	if m.Method == "" && m.ID == nil {
-		wire.ID = jsontext.Value("null")
+	b := append(make([]byte, 0, 64+len(m.ID)+len(m.Method)+m.Params.size()+m.Result.size()), `{"jsonrpc":"2.0"`...)
+	if m.ID != nil {
+		b = append(append(b, `,"id":`...), m.ID...)
+	} else if m.Method == "" {
+		b = append(b, `,"id":null`...)
 	}
-	return Raw(wire)
+	if m.Method != "" {
+		b, _ = jsontext.AppendQuote(append(b, `,"method":`...), m.Method) // what is not UTF-8 is replaced
+	}
+	if m.Params != nil {
+		b = m.Params.append(append(b, `,"params":`...))
+	}
+	if m.Result != nil {
+		b = m.Result.append(append(b, `,"result":`...))
+	}
+	if m.Error != nil {
+		b = append(append(b, `,"error":`...), Raw(m.Error)...)
+	}
+	// In valid JSON a line can end only between tokens.
+	for _, ending := range []byte("\n\r") {
+		for rest, i := b, bytes.IndexByte(b, ending); i >= 0; i = bytes.IndexByte(rest, ending) {
+			rest[i], rest = ' ', rest[i+1:]
+		}
+	}
+	return append(b, '}')
 }
 
-// Object is a JSON object whose members stay raw.
-type Object map[string]jsontext.Value
-
-// Raw encodes a value that is known to be encodable: strings, numbers, Objects, and structs and slices of these.
-func Raw[T any](value T) jsontext.Value {
-	data, err := json.Marshal(value, lenient())
-	if err != nil {
-		panic(fmt.Sprintf("rpc: cannot encode a %T", value))
+// Answer returns a response as a result or an error.
+func (m *Message) Answer() (Object, error) {
+	if m.Error != nil {
+		return nil, m.Error
 	}
-	return data
-}
-
-// As decodes raw, or returns the zero value if it is absent or of another type.
-func As[T any](raw jsontext.Value) T {
-	var value, zero T
-	if len(raw) == 0 || json.Unmarshal(raw, &value, lenient()) != nil {
-		return zero
-	}
-	return value
-}
-
-// String returns a member that is a string, or "".
-func (o Object) String(name string) string { return As[string](o[name]) }
-
-// Object returns a member that is an object, or nil.
-func (o Object) Object(name string) Object { return As[Object](o[name]) }
-
-// With returns a copy of o that has the member or, if value is nil, lacks it.
-func (o Object) With(name string, value jsontext.Value) Object {
-	changed := make(Object, len(o)+1)
-	for k, v := range o {
-		changed[k] = v
-	}
-	if changed[name] = value; value == nil {
-		delete(changed, name)
-	}
-	return changed
-}
-
-// WithMeta is With for a member of _meta.
-func (o Object) WithMeta(name string, value jsontext.Value) Object {
-	if meta := o.Object("_meta").With(name, value); len(meta) > 0 {
-		return o.With("_meta", Raw(meta))
-	}
-	return o.With("_meta", nil)
+	return m.Result, nil
 }

@@ -23,6 +23,15 @@ const (
 	ToolsCall     = "tools/call"
 	PromptsGet    = "prompts/get"
 	ResourcesRead = "resources/read"
+	PromptsList   = "prompts/list"
+	ResourcesList = "resources/list"
+	TemplatesList = "resources/templates/list"
+	TasksList     = "tasks/list"
+	Subscribe     = "resources/subscribe"
+	Unsubscribe   = "resources/unsubscribe"
+	Complete      = "completion/complete"
+	SetLevel      = "logging/setLevel"
+	Ping          = "ping"
 )
 
 // ConnectTool is the one tool of a server that the user has not connected.
@@ -36,6 +45,7 @@ const (
 	MetaLogLevel     = "io.modelcontextprotocol/logLevel"
 	MetaServerInfo   = "io.modelcontextprotocol/serverInfo"
 	MetaSubscription = "io.modelcontextprotocol/subscriptionId"
+	MetaTask         = "io.modelcontextprotocol/related-task"
 )
 
 // The newest revision of each era. The legacy era has sessions and a handshake; the modern one is stateless.
@@ -44,19 +54,18 @@ const (
 	ModernVersion = "2026-07-28"
 )
 
-// IsModern reports whether a request belongs to the stateless era.
+// IsModern reports whether a request belongs to the stateless era. An initialize does only if its _meta says so.
 func (e *Envelope) IsModern(h http.Header) bool {
-	return e.Method != Initialize && (e.Version >= ModernVersion || h.Get(HeaderVersion) >= ModernVersion)
+	return e.Version >= ModernVersion || e.Method != Initialize && h.Get(HeaderVersion) >= ModernVersion
 }
 
-// Remirror turns the headers of one request into those of a request for another method, which names nothing.
-func Remirror(h http.Header, method string) {
-	for name := range h {
-		if name == HeaderName || name == "Last-Event-Id" || strings.HasPrefix(name, HeaderParam) {
-			delete(h, name)
-		}
+// ListField returns the field that holds the items in the result of a list method, or "" for another method.
+func ListField(method string) string {
+	switch method {
+	case ToolsList, PromptsList, ResourcesList, TasksList:
+		return strings.TrimSuffix(method, "/list")
+	case TemplatesList:
+		return "resourceTemplates"
 	}
-	if h.Get(HeaderMethod) != "" {
-		h.Set(HeaderMethod, method)
-	}
+	return ""
 }

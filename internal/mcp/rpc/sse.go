@@ -3,6 +3,7 @@ package rpc
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"errors"
 	"io"
 	"strings"
@@ -80,32 +81,42 @@ func lineLength(p []byte) int {
 // Event is one server-sent event.
 type Event struct {
 	Type string
+	ID   string
 	Data []byte
-	// Rest holds the lines other than data, each with its newline.
+	// Rest holds the comments and the fields other than data, each with its newline.
 	Rest []byte
+	// Stray reports lines that are neither, which are left out.
+	Stray bool
 }
 
-// ParseEvent reads the lines of one event.
+// ParseEvent reads the lines of one event. It takes bare JSON, which some servers label as an event stream, for data.
 func ParseEvent(raw []byte) Event {
 	var e Event
 	hasData := false
-	for raw = bytes.TrimPrefix(raw, []byte("\ufeff")); len(raw) > 0; {
-		line := raw[:lineLength(raw)]
-		raw = bytes.TrimLeft(raw[len(line):], "\r\n")
+	raw = bytes.TrimPrefix(raw, []byte("\ufeff"))
+	for rest := raw; len(rest) > 0; {
+		line := rest[:lineLength(rest)]
+		rest = bytes.TrimLeft(rest[len(line):], "\r\n")
 		field, value, _ := bytes.Cut(line, []byte(":"))
 		value = bytes.TrimPrefix(value, []byte(" "))
-		switch {
+		switch name := string(field[:min(len(field), 6)]); {
 		case len(line) == 0:
-		case string(field) == "data" && hasData:
+		case name == "data" && hasData:
 			e.Data = append(append(e.Data, '\n'), value...)
-		case string(field) == "data":
+		case name == "data":
 			e.Data, hasData = value[:len(value):len(value)], true
-		case string(field) == "event":
-			e.Type = string(value)
-			fallthrough
+		case name == "event", name == "id", name == "retry", name == "":
+			if e.Rest = append(append(e.Rest, line...), '\n'); name == "event" {
+				e.Type = string(value)
+			} else if name == "id" {
+				e.ID = string(value)
+			}
 		default:
-			e.Rest = append(append(e.Rest, line...), '\n')
+			e.Stray = true
 		}
+	}
+	if e.Stray && !hasData && ParseObject(raw) != nil {
+		e.Data = bytes.ReplaceAll(bytes.TrimSpace(raw), []byte("\r"), nil)
 	}
 	return e
 }
@@ -126,6 +137,9 @@ func MessageEvent(message []byte) []byte {
 
 // EventReader reads whole events.
 type EventReader struct {
+	// LastID is the id of the latest event that had one, with or without data.
+	LastID string
+
 	r        *bufio.Reader
 	limit    int64
 	boundary Boundary
@@ -136,63 +150,58 @@ func NewEventReader(r io.Reader, limit int64) *EventReader {
 	return &EventReader{r: bufio.NewReaderSize(r, 2048), limit: limit}
 }
 
-// Next returns the next event that has data. An event that the stream's end cuts short is dropped, as clients drop it.
+// Next returns the next event that has data. One that the stream's end cuts short is dropped, unless it holds a whole JSON object.
 func (r *EventReader) Next() (Event, error) {
-	var raw []byte
+	var raw bytes.Buffer
 	for {
 		if _, err := r.r.Peek(1); err != nil {
+			if e := ParseEvent(raw.Bytes()); ParseObject(e.Data) != nil {
+				return e, nil
+			}
 			return Event{}, err
 		}
 		buffered, _ := r.r.Peek(r.r.Buffered())
 		n, ended := r.boundary.Next(buffered)
-		raw = append(raw, buffered[:n]...)
+		raw.Write(buffered[:n])
 		_, _ = r.r.Discard(n)
-		if int64(len(raw)) > r.limit {
+		if int64(raw.Len()) > r.limit {
 			return Event{}, ErrTooLarge
 		}
 		if ended {
-			if e := ParseEvent(raw); len(e.Data) > 0 {
+			e := ParseEvent(raw.Bytes())
+			if r.LastID = cmp.Or(e.ID, r.LastID); len(e.Data) > 0 {
 				return e, nil
 			}
-			raw = raw[:0]
+			raw.Reset()
 		}
 	}
 }
 
-// ReadMessages passes each message in a response body to handle, until handle returns false or the body ends.
-func ReadMessages(contentType string, body io.Reader, limit int64, handle func(*Message) bool) error {
+// ReadMessages passes each message in a body to handle, until handle returns false or the body ends. It goes by what the
+// body holds if the content type is wrong, and returns the id of the last event.
+func ReadMessages(contentType string, body io.Reader, limit int64, handle func(*Message) bool) (lastID string, err error) {
 	if !IsEventStream(contentType) {
-		data, err := ReadAll(body, limit)
+		data, err := io.ReadAll(io.LimitReader(body, limit+1))
 		if err != nil {
-			return err
+			return "", err
+		} else if int64(len(data)) > limit {
+			return "", ErrTooLarge
 		}
-		m, err := Parse(data)
-		if err == nil {
+		if m, err := Parse(bytes.TrimPrefix(data, []byte("\ufeff"))); err == nil {
 			handle(m)
+			return "", nil
 		}
-		return err
+		body = bytes.NewReader(data)
 	}
 	for events := NewEventReader(body, limit); ; {
 		e, err := events.Next()
 		if errors.Is(err, io.EOF) {
-			return nil
+			return events.LastID, nil
 		} else if err != nil {
-			return err
+			return events.LastID, err
 		}
-		if e.Type != "" && e.Type != "message" || len(bytes.TrimSpace(e.Data)) == 0 {
-			continue
-		}
-		if m, err := Parse(e.Data); err != nil || !handle(m) {
-			return err
+		if m, err := Parse(e.Data); err == nil && !handle(m) {
+			return events.LastID, nil
 		}
 	}
-}
-
-// ReadAll is io.ReadAll with a limit.
-func ReadAll(r io.Reader, limit int64) ([]byte, error) {
-	data, err := io.ReadAll(io.LimitReader(r, limit+1))
-	if err == nil && int64(len(data)) > limit {
-		return nil, ErrTooLarge
-	}
-	return data, err
 }

@@ -3,6 +3,7 @@ package stdio
 
 import (
 	"bufio"
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -184,11 +185,11 @@ func (p *Process) Send(ctx context.Context, m *rpc.Message) error {
 	}
 }
 
-// Receive returns the next message. It passes over other output, such as the banner that some servers print.
+// Receive returns the next message. It passes over other output, such as a banner or a log line, even one in JSON.
 func (p *Process) Receive() (*rpc.Message, error) {
 	for p.lines.Scan() {
-		m, err := rpc.Parse(p.lines.Bytes())
-		if err == nil {
+		m, err := rpc.Parse(bytes.Clone(bytes.TrimPrefix(p.lines.Bytes(), []byte("\ufeff"))))
+		if err == nil && !m.Unmarked {
 			return m, nil
 		}
 		if !p.warned && strings.TrimSpace(p.lines.Text()) != "" {

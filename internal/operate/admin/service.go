@@ -21,12 +21,6 @@ import (
 	"github.com/mcpgw/mcpgw/serverauth"
 )
 
-// Diagnoser runs doctor and explain, which need the request path itself.
-type Diagnoser interface {
-	Doctor(ctx context.Context, server string) (*diagnosis.Report, error)
-	Explain(ctx context.Context, q *diagnosis.Question) (*diagnosis.Report, error)
-}
-
 // Service administers a gateway under one config. Each method takes a Reach, which says how much its caller may touch.
 type Service struct {
 	Config    *config.Config
@@ -39,7 +33,7 @@ type Service struct {
 	Signer    *serverauth.Signer
 	Trail     *audit.Trail
 	Metrics   *telemetry.Metrics
-	Diagnoser Diagnoser
+	Diagnoser *diagnosis.Gateway
 }
 
 // record notes a change. workspace is that of the thing changed, if it has one.

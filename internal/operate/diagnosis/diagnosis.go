@@ -1,4 +1,4 @@
-// Package diagnosis holds the reports of doctor and explain, and the probes that need nothing of the gateway.
+// Package diagnosis is doctor, which tries each layer live, and explain, which says how a credential fares at each check.
 package diagnosis
 
 import (

@@ -90,7 +90,7 @@ func (t *Tracer) Start(ctx context.Context, r *http.Request, e *rpc.Envelope, be
 		name += " " + e.Name
 		add("gen_ai.prompt.name", e.Name)
 	}
-	if !trace.SpanContextFromContext(ctx).IsValid() { // within /mcp, the parent is the gateway's own span
+	if !trace.SpanContextFromContext(ctx).IsValid() { // a program that embeds the gateway may have a span of its own
 		ctx = propagation.TraceContext{}.Extract(ctx, carrier)
 	}
 	ctx, span := t.tracer.Start(ctx, strings.ToValidUTF8(name[:min(len(name), 200)], ""),

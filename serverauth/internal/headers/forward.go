@@ -81,3 +81,26 @@ func isProtocol(name string) bool {
 	}
 	return strings.HasPrefix(name, rpc.HeaderParam)
 }
+
+// Describe returns the forwarded headers as text, less those that only label one request for tracing.
+func (f *Forwarder) Describe(in http.Header) string {
+	if len(f.targets) == 0 && f.withheld == nil {
+		return ""
+	}
+	var lines []string
+	for name, values := range f.Forward(in) {
+		if !isProtocol(name) && !isTraceLabel(name) {
+			lines = append(lines, name+": "+strings.Join(values, "\r")+"\n")
+		}
+	}
+	slices.Sort(lines)
+	return strings.Join(lines, "")
+}
+
+func isTraceLabel(name string) bool {
+	switch name {
+	case "Traceparent", "Tracestate", "B3", "Sentry-Trace", "X-Request-Id", "X-Correlation-Id", "X-Amzn-Trace-Id", "X-Cloud-Trace-Context", "X-Portkey-Trace-Id":
+		return true
+	}
+	return strings.HasPrefix(name, "X-B3-")
+}

@@ -107,3 +107,6 @@ func asciiJSON(object []byte) string {
 	}
 	return string(out)
 }
+
+// Describe returns the claims that Value stands for, which outlast any one token.
+func (id *Identity) Describe(c *caller.Caller) string { return string(id.appendClaims(nil, c.Claims)) }

@@ -92,10 +92,7 @@ func (c *Client) request(out *relay.Outgoing, target *url.URL, credential *autht
 	r := http.Request{Method: out.Method, URL: target, Host: target.Host, Header: h, Proto: "HTTP/1.1", ProtoMajor: 1, ProtoMinor: 1}
 	if body := out.Body; len(body) > 0 {
 		r.Body, r.ContentLength = io.NopCloser(bytes.NewReader(body)), int64(len(body))
-		// With GetBody, net/http sends again what it had not begun to send. With an idempotency key it would also repeat a call.
-		if h["Idempotency-Key"] == nil && h["X-Idempotency-Key"] == nil {
-			r.GetBody = func() (io.ReadCloser, error) { return io.NopCloser(bytes.NewReader(body)), nil }
-		}
+		r.GetBody = func() (io.ReadCloser, error) { return io.NopCloser(bytes.NewReader(body)), nil }
 	}
 	return r, err
 }
@@ -113,7 +110,15 @@ func (c *Client) vetFailure(resp *http.Response, used *authtype.Credential) erro
 	if err != nil {
 		return err
 	}
-	if _, notRPC := rpc.Parse(body); !whole || status == http.StatusProxyAuthRequired || status >= 500 && notRPC != nil {
+	m, notRPC := rpc.Parse(body)
+	// A client takes a 403 for a fault of its own credential, and signs in again.
+	if status == http.StatusForbidden && (notRPC != nil || m.Error == nil || m.Unmarked) {
+		text := fmt.Sprintf("The server %q refused the request with HTTP status 403: %.200q", c.settings.Slug, c.redact(string(body), used))
+		return refusal.New(refusal.UpstreamAuth, text, &relay.StatusError{Status: status})
+	} else if status == http.StatusForbidden {
+		resp.StatusCode = http.StatusOK
+	}
+	if !whole || status == http.StatusProxyAuthRequired || status >= 500 && (notRPC != nil || m.Unmarked) {
 		r := refusal.Newf(refusal.UpstreamProtocol, "The server %q failed with HTTP status %d", c.settings.Slug, status)
 		if wait, err := time.ParseDuration(resp.Header.Get("Retry-After") + "s"); err == nil {
 			r.RetryAfter = wait

@@ -1,0 +1,123 @@
+package gateway
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"net/http"
+	"time"
+
+	"github.com/mcpgw/mcpgw/internal/mcp/relay"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
+	"github.com/mcpgw/mcpgw/internal/refusal"
+)
+
+// serveMCP is the path of every MCP request, whatever its route, protocol revision or transport.
+func (g *Gateway) serveMCP(x *telemetry.Exchange, snap *snapshot, at target) {
+	ctx, cancel := context.WithCancelCause(at.request.Context())
+	defer cancel(nil)
+	w := &relay.Writer{W: x}
+	if x.Server = at.slug; snap.server(at.slug) != nil {
+		x.Counters = snap.server(at.slug).counters
+	}
+	if err := g.run(ctx, cancel, x, w, snap, at); err != nil {
+		fail(ctx, x, w, snap, at, err)
+	}
+}
+
+func (g *Gateway) run(ctx context.Context, cancel context.CancelCauseFunc, x *telemetry.Exchange, w *relay.Writer, snap *snapshot, at target) error {
+	// Who is calling, and may they use this URL?
+	a, err := g.admit(ctx, snap, at, x.Visit.Address)
+	if x.Visit.Caller, x.Metadata = a.caller, a.Metadata; err != nil {
+		return err
+	}
+	// From here on, a revocation, a kill switch or a reload can end the request.
+	watch, err := g.calls.add(a, cancel)
+	if err != nil {
+		return err
+	}
+	defer g.calls.remove(watch)
+
+	// What do they want? A slow body must not buy them the rules of a config that has been replaced since.
+	m, err := read(x, at.request, &snap.cfg.Limits)
+	x.Envelope, x.Tool, x.Listens = m.Envelope, m.tool(), m.listens
+	if now := g.snapshot.Load(); now != snap && err == nil {
+		a, err = g.admit(ctx, now, at, x.Visit.Address)
+	}
+	if err != nil {
+		return err
+	}
+
+	// Which server is it for, and may they use that?
+	d, err := g.route(ctx, a, m, x.Visit.RequestID)
+	if err != nil {
+		return err
+	}
+	g.describe(watch, d.admission, d.tool, m.listens)
+	ctx = g.observe(ctx, x, d)
+	silence := time.AfterFunc(d.Timeout, func() { cancel(relay.Silent(d.slug, d.Timeout)) })
+	defer silence.Stop()
+
+	// May they call this tool, and is there room under their limits?
+	v, err := g.decide(ctx, d, m)
+	if err != nil {
+		return err
+	}
+	defer g.settle(ctx, v, w, x.Visit.RequestID)
+
+	// Send it on with the server's own credential, and pass the reply back.
+	if !m.listens {
+		w.Heard = func() { silence.Reset(d.Timeout) }
+	}
+	if d.turn == nil && v.instead == nil {
+		if v.instead, err = g.relay(ctx, w, d, m, silence); v.instead == nil {
+			return err
+		}
+	}
+	if m.listens {
+		silence.Stop()
+	}
+	return g.translate(ctx, w, d, m, v.instead)
+}
+
+// observe tells the log, the metrics and the trace where the request goes.
+func (g *Gateway) observe(ctx context.Context, x *telemetry.Exchange, d *destination) context.Context {
+	x.Server, x.Counters, x.Tool, x.Visit.Caller = d.slug, d.server.counters, d.tool, d.caller
+	if x.Envelope.Name = cmp.Or(d.tool, x.Envelope.Name); g.recorder.Tracer != nil {
+		ctx, x.Span = g.recorder.Tracer.Start(ctx, x.Request, &x.Envelope, x.Began)
+	}
+	x.Envelope.Meta = nil // which would hold on to the body
+	return ctx
+}
+
+// fail tells the client of an error, in whatever way is still open.
+func fail(ctx context.Context, x *telemetry.Exchange, w *relay.Writer, snap *snapshot, at target, err error) {
+	if !refusal.Is(err, refusal.SlowBody) {
+		if x.Request.Context().Err() != nil || errors.Is(err, relay.ErrClientGone) {
+			return // nobody is left to tell
+		}
+		err = cmp.Or(context.Cause(ctx), err)
+	}
+	r, id := refusal.From(err), x.Envelope.ID
+	if malformed, ok := errors.AsType[*rpc.Error](err); ok && r.Reason == refusal.Internal && !w.Started {
+		_ = w.Answer(http.StatusBadRequest, (&rpc.Message{ID: id, Error: malformed}).Bytes()) // there is no other way to tell
+		return
+	}
+	if !w.Started {
+		if r.Reason.Kind().Status == http.StatusUnauthorized {
+			x.Header().Set("WWW-Authenticate", snap.oauth.Challenge(x.Request, at.route, r))
+		}
+		refusal.Write(x, r, id)
+		return
+	}
+	refusal.Record(x, r)
+	// An error would keep a client from resuming a stream that the upstream dropped.
+	var last []byte
+	if x.Envelope.IsRequest() && (ctx.Err() != nil || !w.Resumable()) {
+		last = r.RPC(id)
+	}
+	if !w.Interrupt(last) {
+		panic(http.ErrAbortHandler)
+	}
+}

@@ -1,0 +1,159 @@
+package aggregate
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
+	"github.com/mcpgw/mcpgw/internal/mcp/catalog"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+)
+
+// Route is the one server that a request is for.
+type Route struct {
+	Server string
+	// Name is the server's own for the tool, prompt, resource or task that the request names, and public is the client's.
+	Name, public string
+	// Unknown is the answer if the caller may not use the server, which then looks like one that does not exist.
+	Unknown error
+
+	field string // of params, or of params.ref
+}
+
+// Route returns nil for a request that concerns every server, or none.
+func (v *View) Route(ctx context.Context, r *bridge.Request) (route *Route, err error) {
+	named, method := r.Params, r.Method
+	if method == rpc.Complete {
+		if named, method = named.Object("ref"), rpc.ResourcesRead; named.String("type") == "ref/prompt" {
+			method = rpc.PromptsGet
+		}
+	}
+	switch method {
+	case rpc.ToolsCall, rpc.PromptsGet:
+		route = &Route{field: "name", public: named.String("name")}
+		err = v.findNamed(ctx, r, strings.Split(method, "/")[0]+"/list", route)
+	case rpc.ResourcesRead, rpc.Subscribe, rpc.Unsubscribe:
+		route = &Route{field: "uri", public: named.String("uri")}
+		route.Unknown = &rpc.Error{Code: rpc.CodeResourceNotFound, Message: "Resource not found", Data: rpc.Object{"uri": named["uri"]}.Raw()}
+		route.Server, route.Name, err = v.findResource(ctx, r, route.public)
+	case "tasks/get", "tasks/result", "tasks/cancel", "tasks/update":
+		route = &Route{field: "taskId", public: named.String("taskId"), Unknown: rpc.Errorf(rpc.CodeInvalidParams, "Task not found")}
+		route.Server, route.Name = cutServer(route.public, v.Members.Names())
+	default:
+		return nil, nil
+	}
+	if err == nil && route.Server == "" {
+		err = route.Unknown
+	}
+	return route, err
+}
+
+func (v *View) findNamed(ctx context.Context, r *bridge.Request, list string, route *Route) (err error) {
+	kind := strings.TrimSuffix(list, "s/list")
+	route.Unknown = &rpc.Error{Code: rpc.CodeInvalidParams, Message: "Unknown " + kind + ", or not allowed for this caller: " + clip(route.public)}
+	route.Server, route.Name = cutServer(route.public, v.Members.Names())
+	switch {
+	case route.Server == "" && list == rpc.ToolsList:
+		route.Name = route.public
+		route.Server, err = v.findAppTool(ctx, r, route.public)
+	case route.Server != "" && isShortened(route.public): // only the server's own list can say what it stands for
+		err = v.lengthen(ctx, r, list, route)
+	case route.Name != strings.TrimSpace(route.Name): // a policy would not know the name, and a server might
+		route.Server = ""
+	}
+	return err
+}
+
+func clip(s string) string { return strings.ToValidUTF8(s[:min(len(s), 128)], "") }
+
+func (v *View) lengthen(ctx context.Context, r *bridge.Request, method string, route *Route) error {
+	m, err := v.Members.Open(ctx, route.Server, r)
+	if m == nil || err != nil {
+		return cmp.Or(err, route.Unknown)
+	}
+	for _, maxAge := range []time.Duration{catalog.Known, time.Second} {
+		list, err := v.Catalog.Get(ctx, &m.Source, method, catalog.Need{MaxAge: maxAge})
+		if err != nil {
+			return err
+		}
+		if i := slices.IndexFunc(list.Items, func(item *catalog.Item) bool { return Name(m.Server, item.Key) == route.public }); i >= 0 {
+			route.Name = list.Items[i].Key
+			break
+		}
+	}
+	return nil
+}
+
+// findAppTool finds the server of a name without a prefix, which is how the page of an MCP App calls its server's tools.
+// A tool that is denied or switched off still counts, so that one server's page never reaches another server instead.
+func (v *View) findAppTool(ctx context.Context, r *bridge.Request, name string) (server string, err error) {
+	servers := 0
+	for _, m := range v.gather(ctx, r, rpc.ToolsList, v.known()) {
+		if m.List == nil || m.Find(name) == nil {
+			continue
+		}
+		if servers++; slices.ContainsFunc(m.Items, func(tool *catalog.Item) bool { return tool.Page != "" }) {
+			server = m.Server
+		}
+	}
+	if server != "" && servers > 1 {
+		return "", rpc.Errorf(rpc.CodeInvalidParams,
+			"Several servers have a tool named %s; call it as SERVER__%[1]s, or connect to /mcp?servers=SERVER", clip(name))
+	}
+	return server, nil
+}
+
+// Through returns the Backend that takes a routed request to its member, with the names spliced on the way there and back.
+func (v *View) Through(route *Route, m *Member, server bridge.Backend) bridge.Backend {
+	return func(ctx context.Context, outer *bridge.Request, out bridge.Sink) (rpc.Object, error) {
+		r, name := m.Request.For(outer.Method, outer.Params), rpc.Quote(route.Name)
+		if r.Method == rpc.Complete {
+			r.Params = r.Params.With("ref", r.Params.Object("ref").With(route.field, name).Raw())
+		} else {
+			r.Params = renameRelatedTask(r.Params.With(route.field, name), func(id string) string {
+				return strings.TrimPrefix(id, taskName(m.Server, ""))
+			})
+		}
+		r.Heard = outer.Heard
+		call := server
+		if r.Method == rpc.ToolsCall && v.needsTask(m, route.Name) && !r.Params.Has("task") {
+			call = asTask(server)
+		}
+		v.Catalog.NoteCall(&m.Source)
+		result, err := call(ctx, r, v.fromMember(ctx, outer, m, nil, out))
+		if r.Method == rpc.Complete && rpc.HasCode(err, rpc.CodeMethodNotFound) { // the client was promised completions
+			return rpc.Object{"completion": []byte(`{"values":[]}`)}, nil
+		} else if err != nil {
+			return nil, err
+		}
+		if result.Has("cacheScope") { // which server answers depends on the caller
+			result["cacheScope"] = rpc.Quote("private")
+		}
+		uris := v.uris(ctx, outer, v.known())
+		if route.field == "uri" {
+			uris.asked = map[string]string{route.Name: route.public}
+		}
+		return uris.publishResult(publishTasks(result, m.Server), m.Server), nil
+	}
+}
+
+// fromMember returns a Sink that gives the client's names to what a member sends. asked maps the member's URIs to the client's.
+func (v *View) fromMember(ctx context.Context, r *bridge.Request, m *Member, asked map[string]string, out bridge.Sink) bridge.Sink {
+	return func(message *rpc.Message) bool {
+		params := message.Params
+		switch {
+		case strings.HasSuffix(message.Method, "/list_changed"):
+			v.Catalog.Expire(&m.Source)
+		case message.Method == bridge.ResourceUpdated:
+			uris := v.uris(ctx, r, v.known())
+			uris.asked = asked
+			params = uris.publish(params, "uri", m.Server)
+		case !strings.HasPrefix(message.Method, "tasks/"): // those name the client's own
+			params = publishTasks(params, m.Server)
+		}
+		return out(&rpc.Message{ID: message.ID, Method: message.Method, Params: params})
+	}
+}

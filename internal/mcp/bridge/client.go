@@ -1,0 +1,105 @@
+package bridge
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+	"github.com/mcpgw/mcpgw/internal/secret"
+)
+
+// Client is what a client has said of itself.
+type Client struct {
+	Info         rpc.Object `json:"i,omitempty"`
+	Capabilities rpc.Object `json:"c,omitempty"`
+	Version      string     `json:"v,omitempty"` // of the legacy era
+	Modern       bool       `json:"m,omitzero"`
+	LogLevel     string     `json:"l,omitempty"`
+	// Profile is the same for clients that a server cannot tell apart by what they say.
+	Profile string `json:"p,omitempty"`
+}
+
+func (c Client) profiled() Client {
+	c.Profile = secret.Hash(c.Version + " " + c.Info.String("name") + " " + string(c.Capabilities.Raw()))[:24]
+	return c
+}
+
+// ModernClient reads the _meta of a modern request.
+func ModernClient(meta rpc.Object) Client {
+	return Client{
+		Info: meta.Object(rpc.MetaClientInfo), Capabilities: meta.Object(rpc.MetaCapabilities),
+		Version: rpc.ModernVersion, Modern: true, LogLevel: meta.String(rpc.MetaLogLevel),
+	}.profiled()
+}
+
+// capabilityFor returns the capability that a client declares if it answers the method, or "".
+func capabilityFor(method string) string {
+	return map[string]string{
+		elicit: "elicitation", "sampling/createMessage": "sampling", listRoots: "roots",
+		"tasks/get": "tasks", "tasks/result": "tasks", "tasks/cancel": "tasks",
+	}[method]
+}
+
+func (c *Client) answers(method string) bool {
+	return capabilityFor(method) != "" && c.Capabilities.Has(capabilityFor(method))
+}
+
+// askable returns the capabilities that say which questions a client answers, with their flags and nothing else.
+func askable(capabilities rpc.Object) rpc.Object {
+	kept := rpc.Object{}
+	for _, name := range []string{"elicitation", "sampling", "roots"} {
+		if capabilities[name] == nil {
+			continue
+		}
+		flags, declared := rpc.Object{}, capabilities.Object(name)
+		for _, flag := range []string{"form", "url", "tools", "context"} {
+			if declared[flag] != nil {
+				flags[flag] = []byte("{}")
+			}
+		}
+		if rpc.As[bool](declared["listChanged"]) {
+			flags["listChanged"] = rpc.Raw(true)
+		}
+		kept[name] = rpc.Raw(flags)
+	}
+	return kept
+}
+
+func logLevels() []string {
+	return []string{"debug", "info", "notice", "warning", "error", "critical", "alert", "emergency"}
+}
+
+// hears is false for a log message below the client's level. With no level, a legacy client hears all, and a modern one none.
+func (c *Client) hears(m *rpc.Message) bool {
+	if m.Method != logMessage || c.LogLevel == "" {
+		return m.Method != logMessage || !c.Modern
+	}
+	return slices.Index(logLevels(), m.Params.String("level")) >= slices.Index(logLevels(), c.LogLevel)
+}
+
+// modernParams returns params with the _meta that the stateless era wants.
+func modernParams(r *Request) rpc.Object {
+	meta := r.Params.Object("_meta").With(rpc.MetaVersion, rpc.Raw(rpc.ModernVersion))
+	meta[rpc.MetaCapabilities] = r.Client.Capabilities.With("tasks", nil).Raw()
+	if meta[rpc.MetaClientInfo] = r.Client.Info.Raw(); len(r.Client.Info) == 0 {
+		meta[rpc.MetaClientInfo] = GatewayInfo().Raw()
+	}
+	if r.Client.LogLevel != "" || !r.Client.Modern {
+		meta[rpc.MetaLogLevel] = rpc.Raw(cmp.Or(r.Client.LogLevel, "info"))
+	}
+	return r.Params.With("_meta", meta.Raw())
+}
+
+func withoutClientMeta(params rpc.Object) rpc.Object {
+	meta := params.Object("_meta")
+	if meta == nil {
+		return params
+	}
+	for _, key := range []string{rpc.MetaVersion, rpc.MetaClientInfo, rpc.MetaCapabilities, rpc.MetaLogLevel} {
+		delete(meta, key)
+	}
+	if len(meta) == 0 {
+		return params.With("_meta", nil)
+	}
+	return params.With("_meta", meta.Raw())
+}

@@ -1,0 +1,158 @@
+package bridge
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"net/http"
+	"sync"
+	"time"
+
+	"github.com/mcpgw/mcpgw/internal/mcp/relay"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+	"github.com/mcpgw/mcpgw/internal/secret"
+)
+
+// errSessionLost means that the server no longer knows the session, and so has not run the request.
+var errSessionLost = errors.New("the server has forgotten the session")
+
+// forgotten reports whether a response means that the server has forgotten the session. Many servers say so with 400 in
+// place of 404, and some say either of a request that they dislike, so a ping decides.
+func forgotten(resp *http.Response, post func(*rpc.Message) (*http.Response, error)) bool {
+	unknown := func(resp *http.Response) bool {
+		return resp.StatusCode == http.StatusNotFound || resp.StatusCode == http.StatusBadRequest
+	}
+	if !unknown(resp) {
+		return false
+	}
+	pong, err := post(&rpc.Message{ID: rpc.Raw("ping-" + secret.Random()[:22]), Method: rpc.Ping})
+	if err != nil {
+		return resp.StatusCode == http.StatusNotFound
+	}
+	relay.Discard(pong)
+	return unknown(pong)
+}
+
+// httpLink is a session of the legacy era over streamable HTTP.
+type httpLink struct {
+	wire *wire
+
+	mu          sync.Mutex
+	id, version string
+}
+
+func (l *httpLink) exchange(ctx context.Context, r *Request, method string, body []byte, lastEvent string) (*http.Response, error) {
+	out := newOutgoing(r, method, body)
+	l.mu.Lock()
+	if out.Session = l.id; l.version != "" {
+		out.Header[rpc.HeaderVersion] = []string{l.version}
+	}
+	l.mu.Unlock()
+	if lastEvent != "" {
+		out.Header.Set("Last-Event-Id", lastEvent)
+	}
+	return l.wire.send(ctx, out)
+}
+
+func (l *httpLink) lost(ctx context.Context, r *Request, resp *http.Response) bool {
+	return resp.StatusCode >= 400 && l.id != "" && forgotten(resp, func(m *rpc.Message) (*http.Response, error) {
+		return l.exchange(ctx, r, http.MethodPost, m.Bytes(), "")
+	})
+}
+
+func (l *httpLink) send(ctx context.Context, r *Request, m *rpc.Message, related Sink) error {
+	resp, err := l.exchange(ctx, r, http.MethodPost, m.Bytes(), "")
+	if err != nil {
+		return err
+	}
+	if m.ID == nil || m.Method == "" {
+		relay.Discard(resp)
+		return nil
+	} else if m.Method == rpc.Initialize {
+		l.mu.Lock()
+		l.id = resp.Header.Get(rpc.HeaderSession)
+		l.mu.Unlock()
+	} else if l.lost(ctx, r, resp) {
+		relay.Discard(resp)
+		return errSessionLost
+	}
+	answer, lastEvent, err := l.wire.read(ctx, r, resp, related)
+	if relay.StatusOf(err) == http.StatusBadRequest && m.Method != rpc.Initialize {
+		return badRequest(m.Method)
+	}
+	// A server may close the stream early, for the client to come back for the rest.
+	for pause := time.Duration(0); err != nil && lastEvent != "" && !errors.Is(err, rpc.ErrTooLarge); {
+		if pause = min(pause+100*time.Millisecond, 5*time.Second); !Sleep(ctx, pause) {
+			return context.Cause(ctx)
+		}
+		resp, resumeErr := l.exchange(ctx, r, http.MethodGet, nil, lastEvent)
+		if resumeErr != nil {
+			return err
+		} else if resp.StatusCode != http.StatusOK {
+			relay.Discard(resp)
+			return err
+		}
+		var next string
+		answer, next, err = l.wire.read(ctx, r, resp, related)
+		lastEvent = cmp.Or(next, lastEvent)
+	}
+	if err != nil {
+		return err
+	}
+	if m.Method == rpc.Initialize {
+		l.mu.Lock()
+		l.version = answer.Result.String("protocolVersion")
+		l.mu.Unlock()
+	}
+	related(answer)
+	return nil
+}
+
+// badRequest stands for a bare 400, which is how the Go SDK refuses an unknown method, and params that it cannot read.
+func badRequest(method string) error {
+	if rpc.ListField(method) != "" || mayNeedInput(method) || method == rpc.Complete {
+		return rpc.Errorf(rpc.CodeInvalidParams, "The server refused the request with HTTP status 400")
+	}
+	return rpc.Errorf(rpc.CodeMethodNotFound, "Method not found")
+}
+
+func (l *httpLink) listen(ctx context.Context, latest func() *Request, ready func(), receive Sink) error {
+	offered := false
+	for wait := 250 * time.Millisecond; ; wait = min(2*wait, 30*time.Second) {
+		resp, err := l.exchange(ctx, latest(), http.MethodGet, nil, "")
+		ready()
+		switch began := time.Now(); {
+		case err != nil:
+		case resp.StatusCode == http.StatusOK:
+			offered = true
+			_, _ = rpc.ReadMessages(resp.Header.Get("Content-Type"), resp.Body, l.wire.messageBytes, receive) // however it ends, it is opened again
+			if _ = resp.Body.Close(); time.Since(began) > 30*time.Second {
+				wait = 250 * time.Millisecond
+			}
+		case resp.StatusCode == http.StatusConflict: // another replica has the stream for the moment
+			relay.Discard(resp)
+			wait = min(wait, linger)
+		case offered: // the server may have restarted
+			if relay.Discard(resp); l.lost(ctx, latest(), resp) {
+				return errSessionLost
+			}
+		default: // the server offers no such stream
+			relay.Discard(resp)
+			<-ctx.Done()
+		}
+		if !Sleep(ctx, wait) {
+			return context.Cause(ctx)
+		}
+	}
+}
+
+func (l *httpLink) close(r *Request) {
+	if l.id == "" {
+		return
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
+	defer cancel()
+	if resp, err := l.exchange(ctx, r, http.MethodDelete, nil, ""); err == nil {
+		relay.Discard(resp)
+	}
+}

@@ -1,0 +1,141 @@
+package catalog
+
+import (
+	"bytes"
+	"errors"
+	"maps"
+	"regexp"
+	"regexp/syntax"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/go-json-experiment/json/jsontext"
+	"github.com/santhosh-tekuri/jsonschema/v6"
+
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+)
+
+// The official clients check a whole list against the protocol's schema, and take none of it if one item fails.
+
+// shape is what a value must look like.
+type shape struct {
+	kinds    string // the first bytes that it may have, as jsontext.Kind gives them
+	required []string
+	members  map[string]shape
+	each     *shape   // for the items of an array, or every member of an object
+	values   []string // if set, the only ones allowed
+}
+
+func object(members map[string]shape, required ...string) shape {
+	return shape{kinds: "{", members: members, required: required}
+}
+
+func arrayOf(each shape) shape { return shape{kinds: "[", each: &each} }
+
+func oneOf(values ...string) shape { return shape{kinds: `"`, values: values} }
+
+// shapeOf is a table, and is never changed.
+var shapeOf = sync.OnceValue(func() map[string]shape {
+	text, flag, number := shape{kinds: `"`}, shape{kinds: "tf"}, shape{kinds: "0"}
+	item := func(members map[string]shape, required ...string) shape {
+		icon := object(map[string]shape{"src": text, "mimeType": text, "sizes": arrayOf(text), "theme": oneOf("light", "dark")}, "src")
+		maps.Copy(members, map[string]shape{"name": text, "title": text, "description": text, "icons": arrayOf(icon), "_meta": object(nil)})
+		return object(members, append(required, "name")...)
+	}
+	notes := object(map[string]shape{"audience": arrayOf(oneOf("user", "assistant")), "priority": number, "lastModified": text})
+	return map[string]shape{
+		"schema": object(map[string]shape{"type": oneOf("object"), "required": arrayOf(text), "properties": {kinds: "{", each: new(object(nil))}}, "type"),
+		rpc.ToolsList: item(map[string]shape{
+			"annotations": object(map[string]shape{"title": text, "readOnlyHint": flag, "destructiveHint": flag, "idempotentHint": flag, "openWorldHint": flag}),
+			"execution":   object(map[string]shape{"taskSupport": oneOf("required", "optional", "forbidden")}),
+		}),
+		rpc.PromptsList:   item(map[string]shape{"arguments": arrayOf(object(map[string]shape{"name": text, "description": text, "required": flag}, "name"))}),
+		rpc.ResourcesList: item(map[string]shape{"mimeType": text, "size": number, "annotations": notes}),
+		rpc.TemplatesList: item(map[string]shape{"mimeType": text, "annotations": notes}),
+	}
+})
+
+// fit returns the value without the optional members that do not fit, or nil if the value itself does not.
+func (s *shape) fit(value jsontext.Value) jsontext.Value {
+	if !strings.ContainsRune(s.kinds, rune(value.Kind())) || s.values != nil && !slices.Contains(s.values, rpc.As[string](value)) {
+		return nil
+	}
+	if value.Kind() == '[' && slices.ContainsFunc(rpc.ParseArray(value), func(item jsontext.Value) bool { return s.each.fit(item) == nil }) {
+		return nil
+	}
+	changed, items, members := false, rpc.ParseArray(value), rpc.ParseObject(value)
+	for i, item := range items {
+		items[i] = s.each.fit(item)
+		changed = changed || len(items[i]) != len(item)
+	}
+	for name, member := range members {
+		if inner, known := s.members[name]; known {
+			members[name] = inner.fit(member)
+		} else if s.each != nil && string(member) == "true" { // as a schema, it means the same
+			members[name] = []byte("{}")
+		} else if s.each != nil {
+			members[name] = s.each.fit(member)
+		}
+		changed = changed || len(members[name]) != len(member)
+	}
+	switch {
+	case slices.ContainsFunc(s.required, func(name string) bool { return members[name] == nil }):
+		return nil
+	case !changed:
+		return value
+	case members != nil:
+		return members.Raw()
+	}
+	return rpc.Raw(items)
+}
+
+// mend returns an item in a form that every client takes, or nil if there is none.
+func mend(method string, definition jsontext.Value, modern bool) (mended jsontext.Value, changed bool) {
+	form, schema := shapeOf()[method], shapeOf()["schema"]
+	if mended = form.fit(definition); mended == nil || method != rpc.ToolsList {
+		return mended, !bytes.Equal(mended, definition)
+	}
+	tool := rpc.ParseObject(mended)
+	input, output := tool["inputSchema"], tool["outputSchema"]
+	if fields := tool.Object("inputSchema"); !fields.Has("type") && (fields != nil || !tool.Has("inputSchema")) {
+		input = fields.With("type", rpc.Raw("object")).Raw()
+	}
+	if input = schema.fit(input); input == nil {
+		return nil, true
+	}
+	// Clients compile the output schema as they list. A legacy one takes only that of an object.
+	if !modern && output != nil {
+		output = schema.fit(output)
+	}
+	if output != nil && (output.Kind() != '{' || !compiles(output)) {
+		output = nil
+	}
+	if !bytes.Equal(input, tool["inputSchema"]) || !bytes.Equal(output, tool["outputSchema"]) {
+		mended = tool.With("inputSchema", input).With("outputSchema", output).Raw()
+	}
+	return mended, !bytes.Equal(mended, definition)
+}
+
+// compiles loads nothing from elsewhere, and lets pass the patterns that only JavaScript knows.
+func compiles(schema []byte) bool {
+	document, err := jsonschema.UnmarshalJSON(bytes.NewReader(schema))
+	return err == nil && slices.ContainsFunc([]*jsonschema.Draft{jsonschema.Draft2020, jsonschema.Draft7}, func(draft *jsonschema.Draft) bool {
+		c := jsonschema.NewCompiler()
+		c.DefaultDraft(draft)
+		c.UseLoader(jsonschema.SchemeURLLoader{})
+		c.UseRegexpEngine(func(pattern string) (jsonschema.Regexp, error) {
+			re, err := regexp.Compile(pattern)
+			known := []syntax.ErrorCode{syntax.ErrInvalidPerlOp, syntax.ErrInvalidNamedCapture, syntax.ErrInvalidEscape, syntax.ErrInvalidRepeatSize, syntax.ErrInvalidCharRange}
+			if e, ok := errors.AsType[*syntax.Error](err); ok && slices.Contains(known, e.Code) && !strings.HasPrefix(e.Expr, "(?i") {
+				return regexp.Compile("")
+			}
+			return re, err
+		})
+		if c.AddResource("urn:tool", document) != nil {
+			return false
+		}
+		_, err := c.Compile("urn:tool")
+		return err == nil
+	})
+}

@@ -1,0 +1,71 @@
+package catalog
+
+import (
+	"context"
+	"strings"
+	"time"
+
+	"github.com/go-json-experiment/json/jsontext"
+
+	"github.com/mcpgw/mcpgw/internal/secret"
+	"github.com/mcpgw/mcpgw/internal/store"
+)
+
+const (
+	storedFor      = 30 * 24 * time.Hour
+	maxStoredBytes = 4 << 20
+	maxStoredRows  = 200_000
+)
+
+var storedBytes = store.Quota{What: "bytes of lists", Limit: 64 << 20, Window: 24 * time.Hour}
+
+// row is an audience's pointer to a list, or the list that it points to.
+type row struct {
+	Digest string         `json:"digest,omitempty"`
+	Data   jsontext.Value `json:"data,omitzero"`
+	Until  time.Time      `json:"until"`
+}
+
+func (r *row) Expiry() time.Time { return r.Until }
+
+func (k key) row() string {
+	return "a/" + secret.Hash(strings.Join([]string{k.settings, k.audience, k.profile, k.method}, " "))[:32]
+}
+
+// load reads what was last known for an audience that this replica has not met. If the store fails, the server is asked.
+func (c *Catalog) load(ctx context.Context, src *Source, method string) {
+	k, table := key{src.Settings, src.Audience, src.Request.Client.Profile, "", method}, store.NewTable[row](c.db, store.Catalog)
+	c.mu.Lock()
+	met := c.entries.Contains(k)
+	c.mu.Unlock()
+	if met || !src.Stored {
+		return
+	}
+	found, _ := table.Get(ctx, k.row())
+	if found != nil {
+		found, _ = table.Get(ctx, "l/"+found.Digest)
+	}
+	if found == nil {
+		return
+	}
+	list := c.parse(src, method, found.Data, 0)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if !c.entries.Contains(k) {
+		c.put(k, list).stored = found.Until.Add(-storedFor)
+	}
+}
+
+// save is best effort: without it, the first list after a restart waits for the server.
+func (c *Catalog) save(src *Source, k key, list *List) {
+	ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
+	defer cancel()
+	table, until := store.NewTable[row](c.db, store.Catalog), time.Now().Add(storedFor)
+	if n, err := table.Count(ctx); err != nil || n >= maxStoredRows || len(list.data) > maxStoredBytes ||
+		storedBytes.TakeMany(ctx, c.db, src.Request.Caller.PersonID, len(list.data)+4096) != nil {
+		return
+	}
+	_ = table.PutAll(ctx,
+		store.Item[row]{ID: "l/" + list.digest, Value: &row{Data: list.data, Until: until}},
+		store.Item[row]{ID: k.row(), Value: &row{Digest: list.digest, Until: until}})
+}

@@ -1,0 +1,180 @@
+package rpc
+
+import (
+	"bytes"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
+)
+
+// lenient lets through what JavaScript writes when it cuts a string inside a surrogate pair.
+func lenient() json.Options {
+	return json.JoinOptions(jsontext.AllowInvalidUTF8(true), jsontext.AllowDuplicateNames(true), json.Deterministic(true))
+}
+
+// Object is a JSON object whose members stay raw.
+type Object map[string]jsontext.Value
+
+// Raw encodes a value that is known to be encodable: strings, numbers, Objects, and structs and slices of these.
+func Raw[T any](value T) jsontext.Value {
+	data, err := json.Marshal(value, lenient())
+	if err != nil {
+		panic(fmt.Sprintf("rpc: cannot encode a %T", value))
+	}
+	return data
+}
+
+// Quote is Raw for a string, and quicker.
+func Quote(text string) jsontext.Value {
+	quoted, _ := jsontext.AppendQuote(make([]byte, 0, len(text)+2), text) // what is not UTF-8 is replaced
+	return quoted
+}
+
+// As decodes raw, or returns the zero value if it is absent or of another type.
+func As[T any](raw jsontext.Value) T {
+	var value, zero T
+	if len(raw) == 0 || json.Unmarshal(raw, &value, lenient()) != nil {
+		return zero
+	}
+	return value
+}
+
+// String returns a member that is a string, or "".
+func (o Object) String(name string) string {
+	if o[name].Kind() != '"' {
+		return ""
+	}
+	var scratch [64]byte
+	text, _ := jsontext.AppendUnquote(scratch[:0], bytes.TrimSpace(o[name])) // what is not UTF-8 is replaced
+	return string(text)
+}
+
+// Has reports whether the member is there, and is not null.
+func (o Object) Has(name string) bool { return o[name] != nil && o[name].Kind() != 'n' }
+
+// Object returns a member that is an object, or nil.
+func (o Object) Object(name string) Object { return ParseObject(o[name]) }
+
+// With returns a copy of o that has the member or, if value is nil, lacks it.
+func (o Object) With(name string, value jsontext.Value) Object {
+	changed := make(Object, len(o)+1)
+	for k, v := range o {
+		changed[k] = v
+	}
+	if changed[name] = value; value == nil {
+		delete(changed, name)
+	}
+	return changed
+}
+
+// WithMeta is With for a member of _meta.
+func (o Object) WithMeta(name string, value jsontext.Value) Object {
+	meta := o.Object("_meta")
+	if value == nil && meta[name] == nil {
+		return o
+	}
+	if meta = meta.With(name, value); len(meta) > 0 {
+		return o.With("_meta", meta.Raw())
+	}
+	return o.With("_meta", nil)
+}
+
+// ParseObject splits an object into its members, which point into raw. It returns nil for anything else.
+func ParseObject(raw []byte) Object {
+	if jsontext.Value(raw).Kind() != '{' {
+		return nil
+	}
+	o := Object{}
+	if !split(raw, func(s *scanner) bool {
+		token, err := s.decoder.ReadToken()
+		if err == nil {
+			name := token.String()
+			o[name], err = s.value()
+		}
+		return err == nil
+	}) {
+		return nil
+	}
+	return o
+}
+
+// ParseArray is ParseObject for an array.
+func ParseArray(raw []byte) (items []jsontext.Value) {
+	if jsontext.Value(raw).Kind() != '[' || !split(raw, func(s *scanner) bool {
+		item, err := s.value()
+		items = append(items, item)
+		return err == nil
+	}) {
+		return nil
+	}
+	return items
+}
+
+// split has next read each part of an object or array, and reports whether raw was that and nothing more.
+func split(raw []byte, next func(*scanner) bool) bool {
+	s := newScanner(raw)
+	defer s.release()
+	_, err := s.decoder.ReadToken()
+	for kind := s.decoder.PeekKind(); err == nil && kind != '}' && kind != ']'; kind = s.decoder.PeekKind() {
+		if !next(s) {
+			return false
+		}
+	}
+	_, err = s.decoder.ReadToken()
+	return err == nil && len(bytes.TrimLeft(raw[s.decoder.InputOffset():], " \t\r\n")) == 0
+}
+
+// Raw returns the object as JSON, with its members in the order of their names.
+func (o Object) Raw() jsontext.Value { return o.append(make([]byte, 0, o.size())) }
+
+func (o Object) size() int {
+	size := 2
+	for name, value := range o {
+		size += len(name) + len(value) + 4
+	}
+	return size
+}
+
+func (o Object) append(b []byte) []byte {
+	names := make([]string, 0, 8)
+	for name, value := range o {
+		if value != nil {
+			names = append(names, name)
+		}
+	}
+	slices.Sort(names)
+	b = append(b, '{')
+	for i, name := range names {
+		if i > 0 {
+			b = append(b, ',')
+		}
+		b, _ = jsontext.AppendQuote(b, name) // what is not UTF-8 is replaced
+		b = append(append(b, ':'), o[name]...)
+	}
+	return append(b, '}')
+}
+
+// Without returns a copy of o that lacks the member in every letter case, since some parsers ignore that.
+func (o Object) Without(name string) Object {
+	o = maps.Clone(o)
+	maps.DeleteFunc(o, func(key string, _ jsontext.Value) bool { return foldsTo([]byte(key), name) })
+	return o
+}
+
+// Locate returns where in an object the value of a member is: of the last, if several have the name.
+func Locate(raw []byte, name string) (start, end int) {
+	split(raw, func(s *scanner) bool {
+		token, err := s.decoder.ReadToken()
+		wanted := err == nil && token.String() == name
+		value, err := s.value()
+		if wanted {
+			end = int(s.decoder.InputOffset())
+			start = end - len(value)
+		}
+		return err == nil
+	})
+	return start, end
+}

@@ -1,0 +1,77 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"path/filepath"
+
+	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/secret"
+)
+
+// OpenConfigured opens the store that the config names, with the master secret.
+func OpenConfigured(ctx context.Context, cfg *config.Config, log *slog.Logger) (*DB, error) {
+	var backend Backend
+	var err error
+	if cfg.Redis != nil {
+		backend, err = OpenRedis(ctx, cfg.Redis)
+	} else {
+		backend, err = OpenBolt(cfg.DataDir, log)
+	}
+	if err != nil {
+		return nil, err
+	}
+	var db *DB
+	master, err := masterSecret(ctx, cfg, backend)
+	if err == nil {
+		db, err = Open(ctx, backend, keyring(cfg, master))
+	}
+	if err != nil {
+		return nil, errors.Join(err, backend.Close())
+	}
+	return db, nil
+}
+
+func keyring(cfg *config.Config, master string) *secret.Keyring {
+	return secret.NewKeyring(master, cfg.Env.PreviousSecretKey)
+}
+
+func existingMaster(cfg *config.Config) (string, error) {
+	if cfg.Env.SecretKey != "" {
+		return cfg.Env.SecretKey, nil
+	}
+	return secret.ReadMaster(cfg.DataDir)
+}
+
+// masterSecret makes a secret only for a store that is new, since no other would open with it.
+func masterSecret(ctx context.Context, cfg *config.Config, backend Backend) (string, error) {
+	master, err := existingMaster(cfg)
+	if !errors.Is(err, os.ErrNotExist) {
+		return master, err
+	}
+	path := filepath.Join(cfg.DataDir, secret.MasterFile)
+	if isNew, err := IsNew(ctx, backend); err != nil {
+		return "", err
+	} else if !isNew {
+		return "", fmt.Errorf("the store in %s has data, but there is no master secret; set MCPGW_SECRET_KEY, or put %s back", cfg.DataDir, path)
+	}
+	master = secret.Random()
+	return master, secret.WriteFile(path, []byte(master+"\n"))
+}
+
+// CheckBackup reads a backup with the master secret that the config leads to, and changes nothing.
+// Doing this first keeps a restore into a new data_dir from making a master secret that could never open the backup.
+func CheckBackup(cfg *config.Config, backup io.Reader) error {
+	master, err := existingMaster(cfg)
+	if errors.Is(err, os.ErrNotExist) {
+		return fmt.Errorf("restoring needs the master secret under which the backup was made; set MCPGW_SECRET_KEY, or copy secret.key into %s", cfg.DataDir)
+	} else if err != nil {
+		return err
+	}
+	_, err = ReadBackup(backup, keyring(cfg, master))
+	return err
+}
