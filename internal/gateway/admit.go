@@ -33,10 +33,16 @@ type admission struct {
 // admit authenticates the caller, checks its access to the server, and works out the settings in force. A failure counts
 // against address, unless that is empty. Even with an error, the admission has the caller if there is one.
 func (g *Gateway) admit(ctx context.Context, snap *snapshot, at target, address string) (a *admission, err error) {
-	a = &admission{target: at, snap: snap}
-	if a.caller, err = snap.authenticate(ctx, at, address); err != nil {
-		return a, err
+	who, err := snap.authenticate(ctx, at, address)
+	if err != nil {
+		return &admission{caller: who}, err
 	}
+	return g.admitCaller(snap, at, who)
+}
+
+// admitCaller is admit for a caller who has come in a way that the server accepts.
+func (g *Gateway) admitCaller(snap *snapshot, at target, who *caller.Caller) (a *admission, err error) {
+	a = &admission{target: at, snap: snap, caller: who}
 	if a.server = snap.server(at.slug); a.server == nil {
 		return a, refusal.NoServer(at.slug)
 	}

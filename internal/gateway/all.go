@@ -7,11 +7,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/mcpgw/mcpgw/internal/access/policy"
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/mcp/aggregate"
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
-	"github.com/mcpgw/mcpgw/internal/mcp/catalog"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 )
 
@@ -22,14 +21,22 @@ func (g *Gateway) newAll(cfg *config.Config) *server {
 	return &server{&config.Server{Slug: config.AllServers, Workspaces: []string{"*"}, PinTools: config.PinOff, Timeout: timeout}, g.all}
 }
 
-// selection returns the servers that a request to /mcp asks for, in order. Some may not exist.
-func (s *snapshot) selection(r *http.Request) []string {
+// named returns the servers to which a request narrows /mcp, in order, or nil if it does not. Some may not exist.
+func named(r *http.Request) []string {
 	if r.URL.RawQuery == "" || !r.URL.Query().Has("servers") {
-		return s.slugs
+		return nil
 	}
-	slugs := strings.Fields(strings.ReplaceAll(strings.Join(r.URL.Query()["servers"], ","), ",", " "))
+	slugs := append([]string{}, strings.Fields(strings.ReplaceAll(strings.Join(r.URL.Query()["servers"], ","), ",", " "))...)
 	slices.Sort(slugs)
 	return slices.Compact(slugs)
+}
+
+// selection returns the servers that a request to /mcp asks for.
+func (s *snapshot) selection(r *http.Request) []string {
+	if slugs := named(r); slugs != nil {
+		return slugs
+	}
+	return s.slugs
 }
 
 // members implements aggregate.Members for one request. It follows reloads, since a stream can outlast a config.
@@ -37,6 +44,7 @@ type members struct {
 	g         *Gateway
 	outer     *admission // to /mcp
 	requestID string
+	fresh     bool // the request is short, so its caller need not be authenticated again
 }
 
 func (m *members) Names() []string { return m.g.snapshot.Load().selection(m.outer.request) }
@@ -57,7 +65,15 @@ func (m *members) admit(ctx context.Context, slug string) (*admission, error) {
 		return nil, nil
 	}
 	at.slug = slug
-	a, err := m.g.admit(ctx, snap, at, "") // the credential has been answered for
+	var a *admission
+	var err error
+	if who := m.outer.caller; m.fresh && snap == m.outer.snap && authn.HoldsAt(s.Server, who) {
+		if err = snap.auth.Accepts(s.Server, who); err == nil {
+			a, err = m.g.admitCaller(snap, at, who)
+		}
+	} else {
+		a, err = m.g.admit(ctx, snap, at, "") // a failure is not counted twice
+	}
 	switch {
 	case refusal.Is(err, refusal.KillSwitch):
 		return a, err
@@ -74,29 +90,5 @@ func (m *members) Open(ctx context.Context, slug string, r *bridge.Request) (*ag
 	if a == nil {
 		return nil, err
 	}
-	member, _ := m.g.member(a, r)
-	return member, err
-}
-
-func (g *Gateway) member(a *admission, r *bridge.Request) (*aggregate.Member, *policy.Guard) {
-	r = r.For("", nil)
-	r.Caller, r.Timeout = a.caller, a.Timeout
-	member := &aggregate.Member{Source: *g.source(a, r), Local: a.server.Transport == config.TransportStdio}
-	guard := g.guard(a, func() *catalog.Source { return &member.Source })
-	member.Stored = true
-	member.Visible = func(ctx context.Context, tools []*catalog.Item) ([]*catalog.Item, error) {
-		return a.visible(ctx, guard, tools, true)
-	}
-	member.Listen = func(ctx context.Context, filter bridge.Filter, out bridge.Sink) error {
-		ctx, cancel := context.WithCancelCause(ctx)
-		defer cancel(nil)
-		watch, err := g.calls.add(a, cancel) // so that it ends as a stream at the server's own URL would
-		if err != nil {
-			return err
-		}
-		defer g.calls.remove(watch)
-		g.describe(watch, a, "", true)
-		return member.Backend.Listen(ctx, r, filter, out)
-	}
-	return member, guard
+	return &m.g.member(a, r).Member, err
 }

@@ -8,7 +8,6 @@ import (
 	"github.com/mcpgw/mcpgw/internal/access/limits"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
-	"github.com/mcpgw/mcpgw/internal/mcp/catalog"
 	"github.com/mcpgw/mcpgw/internal/mcp/relay"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 	"github.com/mcpgw/mcpgw/internal/operate/diagnosis"
@@ -37,7 +36,7 @@ func (g *Gateway) decide(ctx context.Context, d *destination, m *message) (v ver
 	if v.bill = d.bill(len(m.body)); v.bill == nil {
 		return v, context.Cause(ctx)
 	}
-	if d.turn != nil && d.server.bridged.Resumes(d.turn.Request) { // it was paid for when it began, all but these bytes
+	if d.turn != nil && d.server.bridged.Resumes(&d.turn.Request) { // it was paid for when it began, all but these bytes
 		v.unpaid = int64(len(m.body))
 		return v, nil
 	}
@@ -102,9 +101,7 @@ func (g *Gateway) rehearse(snap *snapshot, r *http.Request, slug, tool string) d
 	rehearsal := diagnosis.Rehearsal{Caller: a.caller, Admitted: err}
 	if err == nil && tool != "" {
 		d := &destination{admission: a, tool: tool}
-		d.guard = g.guard(a, func() *catalog.Source {
-			return g.source(a, &bridge.Request{Caller: a.caller, Header: r.Header, Route: slug, Timeout: a.Timeout})
-		})
+		d.guard = &g.member(a, &bridge.Request{Header: r.Header, Route: slug}).guard
 		_, rehearsal.Allowed = g.allow(r.Context(), d)
 		rehearsal.Bill = d.bill(0)
 	}

@@ -50,7 +50,7 @@ func (g *Gateway) run(ctx context.Context, cancel context.CancelCauseFunc, x *te
 	}
 
 	// Which server is it for, and may they use that?
-	d, err := g.route(ctx, a, m, x.Visit.RequestID)
+	d, err := g.route(ctx, cancel, a, m, x.Visit.RequestID)
 	if err != nil {
 		return err
 	}
@@ -101,7 +101,7 @@ func fail(ctx context.Context, x *telemetry.Exchange, w *relay.Writer, snap *sna
 	}
 	r, id := refusal.From(err), x.Envelope.ID
 	if malformed, ok := errors.AsType[*rpc.Error](err); ok && r.Reason == refusal.Internal && !w.Started {
-		_ = w.Answer(http.StatusBadRequest, (&rpc.Message{ID: id, Error: malformed}).Bytes()) // there is no other way to tell
+		_ = w.Answer(http.StatusBadRequest, &rpc.Message{ID: id, Error: malformed}) // there is no other way to tell
 		return
 	}
 	if !w.Started {

@@ -24,11 +24,12 @@ type destination struct {
 	// through is set on /mcp. It puts the names there around the server's backend, or answers in its place.
 	through func(server bridge.Backend) bridge.Backend
 	guard   *policy.Guard
+	cancel  context.CancelCauseFunc
 }
 
 // route finds the server of a request: in the URL, or on /mcp by the name in the message.
-func (g *Gateway) route(ctx context.Context, a *admission, m *message, requestID string) (d *destination, err error) {
-	d = &destination{admission: a, tool: m.tool()}
+func (g *Gateway) route(ctx context.Context, cancel context.CancelCauseFunc, a *admission, m *message, requestID string) (d *destination, err error) {
+	d = &destination{admission: a, tool: m.tool(), cancel: cancel}
 	if id := a.request.Header.Get(rpc.HeaderSession); id != "" {
 		if d.session, err = g.sessions.Open(id, a.server.binding, a.caller.PersonID); err != nil {
 			return nil, err
@@ -36,7 +37,7 @@ func (g *Gateway) route(ctx context.Context, a *admission, m *message, requestID
 	}
 	relays, err := g.relays(ctx, d, m)
 	if relays {
-		d.guard = g.guard(a, func() *catalog.Source { return g.sourceBeside(d, m) })
+		d.guard = new(g.guard(a, func() *catalog.Source { return g.sourceBeside(d, m) }))
 		return d, nil
 	} else if err != nil && !refusal.Is(err, refusal.NotConnected) {
 		return nil, err
@@ -45,9 +46,9 @@ func (g *Gateway) route(ctx context.Context, a *admission, m *message, requestID
 		return nil, err
 	}
 	if a.slug == config.AllServers {
-		return g.routeByName(ctx, d, requestID)
+		return g.routeByName(ctx, d, &members{g, a, requestID, !m.listens})
 	}
-	d.guard = g.guard(a, func() *catalog.Source { return g.source(a, d.turn.Request) })
+	d.guard = &g.member(a, &d.turn.Request).guard
 	return d, nil
 }
 
@@ -73,24 +74,23 @@ func inquiry(a *admission, m *message) *bridge.Request {
 func (g *Gateway) open(ctx context.Context, d *destination, m *message) (*bridge.Turn, error) {
 	return g.bridge.Open(ctx, &bridge.Incoming{
 		Method: d.request.Method, Header: d.request.Header, Body: m.body, Modern: m.modern,
-		Caller: d.caller, Route: d.route, Binding: d.server.binding, Session: d.session, Timeout: d.Timeout,
+		Caller: d.caller, Route: d.route, Binding: d.server.binding, Session: d.session, Timeout: d.Timeout, Cancel: d.cancel,
 	})
 }
 
 // routeByName admits the caller to the server that a request to /mcp names. What names none is the aggregate's to answer.
-func (g *Gateway) routeByName(ctx context.Context, d *destination, requestID string) (*destination, error) {
-	servers := &members{g, d.admission, requestID}
-	for _, slug := range servers.Names() {
+func (g *Gateway) routeByName(ctx context.Context, d *destination, servers *members) (*destination, error) {
+	for _, slug := range named(d.request) {
 		if d.snap.servers[slug] == nil {
 			return nil, refusal.NoServer(slug)
 		}
 	}
 	view := &aggregate.View{Members: servers, Catalog: g.catalog, Links: g.links, Limits: &d.snap.cfg.Limits}
-	route, err := view.Route(ctx, d.turn.Request)
+	route, err := view.Route(ctx, &d.turn.Request)
 	var a *admission
 	if route != nil && err == nil {
 		if a, err = servers.admit(ctx, route.Server); a == nil && err == nil {
-			err = route.Unknown
+			err = route.Unknown()
 		}
 	}
 	if _, answered := errors.AsType[*rpc.Error](err); answered || route == nil {
@@ -103,9 +103,9 @@ func (g *Gateway) routeByName(ctx context.Context, d *destination, requestID str
 	} else if err != nil {
 		return nil, err
 	}
-	member, guard := g.member(a, d.turn.Request)
-	d.through = func(server bridge.Backend) bridge.Backend { return view.Through(route, member, server) }
-	if d.admission, d.guard, d.tool = a, guard, ""; d.turn.Method == rpc.ToolsCall {
+	member := g.member(a, &d.turn.Request)
+	d.through = func(server bridge.Backend) bridge.Backend { return view.Through(route, &member.Member, server) }
+	if d.admission, d.guard, d.tool = a, &member.guard, ""; d.turn.Method == rpc.ToolsCall {
 		d.tool = route.Name
 	}
 	return d, nil

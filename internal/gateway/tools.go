@@ -7,15 +7,13 @@ import (
 	"time"
 
 	"github.com/mcpgw/mcpgw/internal/access/policy"
-	"github.com/mcpgw/mcpgw/internal/config"
-	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
 	"github.com/mcpgw/mcpgw/internal/mcp/catalog"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
 
 // guard returns the rules for the caller's tools, which read the catalogue if they must.
-func (g *Gateway) guard(a *admission, source func() *catalog.Source) *policy.Guard {
-	return &policy.Guard{
+func (g *Gateway) guard(a *admission, source func() *catalog.Source) policy.Guard {
+	return policy.Guard{
 		Tools: a.Tools, Settings: a.server.Server, ReadOnly: a.caller.ReadOnly(), Pins: g.pins,
 		List: func(ctx context.Context, maxAge time.Duration) (*catalog.List, error) {
 			src, need := source(), catalog.Need{MaxAge: maxAge}
@@ -25,33 +23,6 @@ func (g *Gateway) guard(a *admission, source func() *catalog.Source) *policy.Gua
 			return g.catalog.Get(ctx, src, rpc.ToolsList, need)
 		},
 	}
-}
-
-// source returns the server as the catalogue asks it, in the name of r's client.
-func (g *Gateway) source(a *admission, r *bridge.Request) *catalog.Source {
-	src := &catalog.Source{
-		Server: a.slug, Settings: a.server.fingerprint, Audience: a.server.client.Audience(a.caller, r.Header), Holder: catalog.HolderOf(r),
-		Backend: a.backend(), Request: r, MaxBytes: int64(a.snap.cfg.Limits.MessageBytes),
-	}
-	if src.Apart = a.server.ProcessPer == config.PerClient; src.Apart { // its roots may show in its lists
-		src.Audience += a.caller.PersonID
-	}
-	src.Observe = func(ctx context.Context, tools []*catalog.Item) error {
-		if a.snap.connect.IsOnlyTool(a.slug, tools) {
-			return nil
-		}
-		return g.guard(a, nil).Observe(ctx, tools, true)
-	}
-	return src
-}
-
-// sourceBeside is source for a request that is relayed, whose client the gateway knows only by its session.
-func (g *Gateway) sourceBeside(d *destination, m *message) *catalog.Source {
-	r := inquiry(d.admission, m)
-	r.Client.Profile += " relayed"
-	src := g.source(d.admission, r)
-	src.Backend, src.Holder, src.Apart = d.server.bridged.Beside(d.session.ID), src.Holder+d.session.ID, d.session.ID != ""
-	return src
 }
 
 // visible returns the tools that the caller may see. A first page may gain the connect tool.

@@ -80,8 +80,9 @@ func Random() string {
 
 // Hash returns the SHA-256 of a token in hexadecimal. It suits random tokens, not passwords.
 func Hash(token string) string {
-	sum := sha256.Sum256([]byte(token))
-	return hex.EncodeToString(sum[:])
+	var scratch [512]byte // keeps most off the heap
+	sum := sha256.Sum256(append(scratch[:0], token...))
+	return string(hex.AppendEncode(scratch[:0], sum[:]))
 }
 
 // Mask shows enough of a credential to tell it from others, and nothing that helps to guess it.

@@ -126,3 +126,9 @@ func (a *Authenticator) Foreign(s *config.Server, h http.Header, c *caller.Calle
 			(parsed != nil || rival.IntrospectEndpoint != "") && !otherIssuer(rival, h)
 	})
 }
+
+// HoldsAt reports whether a caller that Anywhere has found is the one that Authenticate would find at the server.
+func HoldsAt(s *config.Server, c *caller.Caller) bool {
+	ownToken := c.Way == config.AcceptJWT && c.Resource != ""
+	return s.JWTValidation == nil && c.Way != config.AcceptAnonymous && !ownToken
+}

@@ -23,10 +23,15 @@ type Member struct {
 	catalog.Source
 	// Local marks a command, which is not started only to see whether it has changed.
 	Local bool
+	Access
+}
+
+// Access is what the gateway decides about a member.
+type Access interface {
 	// Visible returns the tools of a list that the caller may see. It leaves its argument alone.
-	Visible func(ctx context.Context, tools []*catalog.Item) ([]*catalog.Item, error)
+	Visible(ctx context.Context, tools []*catalog.Item) ([]*catalog.Item, error)
 	// Listen is that of the Backend, and also ends when the caller may no longer use the server.
-	Listen func(ctx context.Context, filter bridge.Filter, out bridge.Sink) error
+	Listen(ctx context.Context, filter bridge.Filter, out bridge.Sink) error
 }
 
 // Members is the servers that one request to /mcp may reach.

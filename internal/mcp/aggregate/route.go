@@ -17,10 +17,17 @@ type Route struct {
 	Server string
 	// Name is the server's own for the tool, prompt, resource or task that the request names, and public is the client's.
 	Name, public string
-	// Unknown is the answer if the caller may not use the server, which then looks like one that does not exist.
-	Unknown error
 
+	kind  string // tool, prompt, resource or task
 	field string // of params, or of params.ref
+}
+
+// Unknown is the answer if the caller may not use the server, which then looks like one that does not exist.
+func (r *Route) Unknown() error {
+	if r.kind == "resource" {
+		return &rpc.Error{Code: rpc.CodeResourceNotFound, Message: "Resource not found", Data: rpc.Object{"uri": rpc.Quote(r.public)}.Raw()}
+	}
+	return rpc.Errorf(rpc.CodeInvalidParams, "Unknown %s, or not allowed for this caller: %s", r.kind, clip(r.public))
 }
 
 // Route returns nil for a request that concerns every server, or none.
@@ -32,28 +39,28 @@ func (v *View) Route(ctx context.Context, r *bridge.Request) (route *Route, err 
 		}
 	}
 	switch method {
-	case rpc.ToolsCall, rpc.PromptsGet:
-		route = &Route{field: "name", public: named.String("name")}
-		err = v.findNamed(ctx, r, strings.Split(method, "/")[0]+"/list", route)
+	case rpc.ToolsCall:
+		route = &Route{kind: "tool", field: "name", public: named.String("name")}
+		err = v.findNamed(ctx, r, rpc.ToolsList, route)
+	case rpc.PromptsGet:
+		route = &Route{kind: "prompt", field: "name", public: named.String("name")}
+		err = v.findNamed(ctx, r, rpc.PromptsList, route)
 	case rpc.ResourcesRead, rpc.Subscribe, rpc.Unsubscribe:
-		route = &Route{field: "uri", public: named.String("uri")}
-		route.Unknown = &rpc.Error{Code: rpc.CodeResourceNotFound, Message: "Resource not found", Data: rpc.Object{"uri": named["uri"]}.Raw()}
+		route = &Route{kind: "resource", field: "uri", public: named.String("uri")}
 		route.Server, route.Name, err = v.findResource(ctx, r, route.public)
 	case "tasks/get", "tasks/result", "tasks/cancel", "tasks/update":
-		route = &Route{field: "taskId", public: named.String("taskId"), Unknown: rpc.Errorf(rpc.CodeInvalidParams, "Task not found")}
+		route = &Route{kind: "task", field: "taskId", public: named.String("taskId")}
 		route.Server, route.Name = cutServer(route.public, v.Members.Names())
 	default:
 		return nil, nil
 	}
 	if err == nil && route.Server == "" {
-		err = route.Unknown
+		err = route.Unknown()
 	}
 	return route, err
 }
 
 func (v *View) findNamed(ctx context.Context, r *bridge.Request, list string, route *Route) (err error) {
-	kind := strings.TrimSuffix(list, "s/list")
-	route.Unknown = &rpc.Error{Code: rpc.CodeInvalidParams, Message: "Unknown " + kind + ", or not allowed for this caller: " + clip(route.public)}
 	route.Server, route.Name = cutServer(route.public, v.Members.Names())
 	switch {
 	case route.Server == "" && list == rpc.ToolsList:
@@ -72,7 +79,7 @@ func clip(s string) string { return strings.ToValidUTF8(s[:min(len(s), 128)], ""
 func (v *View) lengthen(ctx context.Context, r *bridge.Request, method string, route *Route) error {
 	m, err := v.Members.Open(ctx, route.Server, r)
 	if m == nil || err != nil {
-		return cmp.Or(err, route.Unknown)
+		return cmp.Or(err, route.Unknown())
 	}
 	for _, maxAge := range []time.Duration{catalog.Known, time.Second} {
 		list, err := v.Catalog.Get(ctx, &m.Source, method, catalog.Need{MaxAge: maxAge})
@@ -111,15 +118,16 @@ func (v *View) Through(route *Route, m *Member, server bridge.Backend) bridge.Ba
 	return func(ctx context.Context, outer *bridge.Request, out bridge.Sink) (rpc.Object, error) {
 		r, name := m.Request.For(outer.Method, outer.Params), rpc.Quote(route.Name)
 		if r.Method == rpc.Complete {
-			r.Params = r.Params.With("ref", r.Params.Object("ref").With(route.field, name).Raw())
+			r.Params["ref"] = r.Params.Object("ref").With(route.field, name).Raw()
 		} else {
-			r.Params = renameRelatedTask(r.Params.With(route.field, name), func(id string) string {
+			r.Params[route.field] = name
+			r.Params = renameRelatedTask(r.Params, func(id string) string {
 				return strings.TrimPrefix(id, taskName(m.Server, ""))
 			})
 		}
 		r.Heard = outer.Heard
 		call := server
-		if r.Method == rpc.ToolsCall && v.needsTask(m, route.Name) && !r.Params.Has("task") {
+		if r.Method == rpc.ToolsCall && v.Catalog.NeedsTask(&m.Source, route.Name) && !r.Params.Has("task") {
 			call = asTask(server)
 		}
 		v.Catalog.NoteCall(&m.Source)

@@ -1,14 +1,12 @@
 package aggregate
 
 import (
-	"cmp"
 	"context"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
-	"github.com/mcpgw/mcpgw/internal/mcp/catalog"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
 
@@ -41,11 +39,6 @@ func publishTasks(o rpc.Object, server string) rpc.Object {
 func (v *View) hasTasks(ctx context.Context, m *Member) bool {
 	about, _ := v.Catalog.Get(ctx, &m.Source, rpc.Discover, v.known()) // a server that cannot say has none
 	return about != nil && about.Capabilities.Has("tasks")
-}
-
-func (v *View) needsTask(m *Member, name string) bool {
-	tools := v.Catalog.Peek(&m.Source, rpc.ToolsList, v.known())
-	return tools != nil && cmp.Or(tools.Find(name), &catalog.Item{}).NeedsTask
 }
 
 // asTask serves a client that knows nothing of tasks with a tool that runs only as one.

@@ -70,12 +70,14 @@ type Incoming struct {
 	Binding string // of session ids at the route
 	Session relay.Session
 	Timeout time.Duration
+	// Cancel ends the context in which the request is served.
+	Cancel context.CancelCauseFunc
 }
 
 // Turn is one HTTP request that the bridge answers.
 type Turn struct {
 	// Request has a Method only if the message expects an answer.
-	*Request
+	Request
 
 	bridge  *Bridge
 	in      *Incoming
@@ -84,7 +86,7 @@ type Turn struct {
 
 // Open reads a request, and what its session says of the client. An *rpc.Error is for a modern client, with status 400.
 func (b *Bridge) Open(ctx context.Context, in *Incoming) (t *Turn, err error) {
-	t = &Turn{bridge: b, in: in, Request: &Request{Caller: in.Caller, Header: in.Header, Route: in.Route, Timeout: in.Timeout}}
+	t = &Turn{bridge: b, in: in, Request: Request{Caller: in.Caller, Header: in.Header, Route: in.Route, Timeout: in.Timeout}}
 	if in.Method == http.MethodPost {
 		if t.message, err = rpc.Parse(in.Body); err != nil {
 			return nil, refusal.Newf(refusal.BadEnvelope, "Invalid request: params and result must be objects")
@@ -114,14 +116,14 @@ func (t *Turn) answer(w *relay.Writer, work func(Sink) (rpc.Object, error)) erro
 	defer slow.Stop()
 	result, err := work(func(m *rpc.Message) bool {
 		t.heard()
-		return !t.Client.hears(m) || w.Event(m.Bytes())
+		return !t.Client.hears(m) || w.Event(m)
 	})
 	return t.reply(w, result, err)
 }
 
 func (t *Turn) reply(w *relay.Writer, result rpc.Object, err error) error {
 	if err == nil {
-		return w.Answer(http.StatusOK, (&rpc.Message{ID: t.message.ID, Result: result}).Bytes())
+		return w.Answer(http.StatusOK, &rpc.Message{ID: t.message.ID, Result: result})
 	}
 	answer, answered := errors.AsType[*rpc.Error](err)
 	if !answered {
@@ -131,7 +133,7 @@ func (t *Turn) reply(w *relay.Writer, result rpc.Object, err error) error {
 	if t.in.Modern {
 		status = modernStatus(answer)
 	}
-	return w.Answer(status, (&rpc.Message{ID: t.message.ID, Error: answer}).Bytes())
+	return w.Answer(status, &rpc.Message{ID: t.message.ID, Error: answer})
 }
 
 // Contain, deferred, turns a panic into the failure of one request, as net/http does on a handler's own goroutine.

@@ -42,16 +42,19 @@ type httpLink struct {
 }
 
 func (l *httpLink) exchange(ctx context.Context, r *Request, method string, body []byte, lastEvent string) (*http.Response, error) {
-	out := newOutgoing(r, method, body)
 	l.mu.Lock()
-	if out.Session = l.id; l.version != "" {
-		out.Header[rpc.HeaderVersion] = []string{l.version}
-	}
+	id, version := l.id, l.version
 	l.mu.Unlock()
-	if lastEvent != "" {
-		out.Header.Set("Last-Event-Id", lastEvent)
-	}
-	return l.wire.send(ctx, out)
+	out := newOutgoing(r, method, body, func(h http.Header) {
+		if version != "" {
+			h[rpc.HeaderVersion] = []string{version}
+		}
+		if lastEvent != "" {
+			h.Set("Last-Event-Id", lastEvent)
+		}
+	})
+	out.Session = id
+	return l.wire.exchange(ctx, out)
 }
 
 func (l *httpLink) lost(ctx context.Context, r *Request, resp *http.Response) bool {

@@ -37,7 +37,7 @@ func (p *pool) listen(ctx context.Context, r *Request, out Sink) error {
 			return err
 		}
 		defer p.release(s)
-		s.latest.Store(r.Inquire("", nil))
+		s.speakFor(r)
 		defer s.hold(ctx)()
 		s.setLevel(ctx, r)
 		defer s.subscribe(ctx, r, l.filter)()

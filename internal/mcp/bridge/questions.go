@@ -83,7 +83,7 @@ func (p *pendingCall) canAsk(method string) bool {
 // another request. On a single channel there is no telling which call has caused the question.
 func (s *session) askAnyone(ctx context.Context, m *rpc.Message) (rpc.Object, error) {
 	s.mu.Lock()
-	suspects := slices.Collect(maps.Values(s.calls))
+	suspects := slices.DeleteFunc(slices.Collect(maps.Values(s.calls)), func(p *pendingCall) bool { return p.r.Inquiry })
 	s.mu.Unlock()
 	able := func(p *pendingCall) bool { return p.r.Method == rpc.ToolsCall && p.canAsk(m.Method) }
 	call := cmp.Or(s.newestCall(func(p *pendingCall) bool { return able(p) && p.asking.Load() == 0 }), s.newestCall(able))

@@ -38,7 +38,7 @@ func (t *Turn) openLegacy(ctx context.Context) error {
 		return nil
 	}
 	t.Session = signalName(t.Caller.PersonID, t.Route, "session", t.in.Session.ID)
-	session, err := t.bridge.clients.get(ctx, t.Request, t.in.Session.ID)
+	session, err := t.bridge.clients.get(ctx, &t.Request, t.in.Session.ID)
 	if err == nil {
 		t.Client = session.client
 	}
@@ -75,7 +75,7 @@ func (t *Turn) serveLegacy(ctx context.Context, w *relay.Writer, backend Backend
 }
 
 func (t *Turn) initialize(ctx context.Context, w *relay.Writer, backend Backend) (rpc.Object, error) {
-	about, err := backend.Describe(ctx, t.Request)
+	about, err := backend.Describe(ctx, &t.Request)
 	if err != nil {
 		return nil, err
 	}
@@ -99,7 +99,7 @@ func (t *Turn) changeSession(ctx context.Context, change func(*sessionState) err
 	if t.Session == "" {
 		return nil
 	}
-	signal, err := t.bridge.clients.change(ctx, t.Request, change)
+	signal, err := t.bridge.clients.change(ctx, &t.Request, change)
 	if err != nil {
 		return err
 	}
@@ -107,14 +107,12 @@ func (t *Turn) changeSession(ctx context.Context, change func(*sessionState) err
 }
 
 func (t *Turn) callLegacy(ctx context.Context, w *relay.Writer, backend Backend) error {
-	ctx, cancel := context.WithCancelCause(ctx)
-	defer cancel(nil)
 	if t.Session != "" {
 		defer t.bridge.Signals.Await(t.Session, func(signal string) {
 			if id, ok := strings.CutPrefix(signal, cancelPrefix); ok && id == secret.Hash(string(t.message.ID)) {
-				cancel(errCancelled)
+				t.in.Cancel(errCancelled)
 			} else if signal == sessionEnded {
-				cancel(relay.UnknownSession())
+				t.in.Cancel(relay.UnknownSession())
 			}
 		})()
 	}
@@ -123,12 +121,12 @@ func (t *Turn) callLegacy(ctx context.Context, w *relay.Writer, backend Backend)
 		case rpc.Discover, rpc.Listen:
 			return nil, NoMethod()
 		case rpc.Subscribe, rpc.Unsubscribe:
-			if _, err := backend(ctx, t.Request, out); err != nil {
+			if _, err := backend(ctx, &t.Request, out); err != nil {
 				return nil, err
 			}
 			fallthrough
 		case rpc.SetLevel:
-			return rpc.Object{}, t.changeSession(ctx, stateChange(t.Request))
+			return rpc.Object{}, t.changeSession(ctx, stateChange(&t.Request))
 		case rpc.Ping:
 			return rpc.Object{}, nil
 		}
@@ -143,7 +141,7 @@ func (t *Turn) callLegacy(ctx context.Context, w *relay.Writer, backend Backend)
 
 // converse makes a call, and again with the client's answers for as long as the server says input_required.
 func (t *Turn) converse(ctx context.Context, backend Backend, out Sink) (rpc.Object, error) {
-	r := t.Request
+	r := &t.Request
 	for range maxRounds {
 		result, err := backend(ctx, r, out)
 		if err != nil {
@@ -214,6 +212,6 @@ func (t *Turn) listenOnce(ctx context.Context, w *relay.Writer, backend Backend)
 		if m.Method == Listening {
 			return w.Event(nil)
 		}
-		return !r.Client.hears(m) || w.Event(m.Bytes())
+		return !r.Client.hears(m) || w.Event(m)
 	})
 }

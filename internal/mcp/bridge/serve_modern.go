@@ -45,7 +45,7 @@ func (t *Turn) serveModern(ctx context.Context, w *relay.Writer, backend Backend
 		case rpc.Listen:
 			result, err = t.listenModern(ctx, backend, out)
 		default:
-			result, err = backend(ctx, t.Request, out)
+			result, err = backend(ctx, &t.Request, out)
 		}
 		if answer, ok := errors.AsType[*rpc.Error](err); ok && answer.Code == rpc.CodeResourceNotFound && t.Method == rpc.ResourcesRead {
 			err = &rpc.Error{Code: rpc.CodeInvalidParams, Message: answer.Message, Data: answer.Data}
@@ -89,7 +89,7 @@ func modernResult(method string, result rpc.Object) rpc.Object {
 }
 
 func (t *Turn) discover(ctx context.Context, backend Backend) (rpc.Object, error) {
-	about, err := backend.Describe(ctx, t.Request)
+	about, err := backend.Describe(ctx, &t.Request)
 	about = complete(about)
 	return rpc.Object{
 		"supportedVersions": rpc.Raw(supportedVersions()), "instructions": about["instructions"],
@@ -99,16 +99,16 @@ func (t *Turn) discover(ctx context.Context, backend Backend) (rpc.Object, error
 
 // listenModern ends gracefully if the server goes away after it was ready, at which the client listens again.
 func (t *Turn) listenModern(ctx context.Context, backend Backend, out Sink) (rpc.Object, error) {
-	about, err := backend.Describe(ctx, t.Request)
+	about, err := backend.Describe(ctx, &t.Request)
 	if err != nil {
 		return nil, err
 	}
-	filter, id := FilterOf(t.Request).Within(about.Object("capabilities")), t.message.ID
+	filter, id := FilterOf(&t.Request).Within(about.Object("capabilities")), t.message.ID
 	if len(filter.URIs)+len(filter.Tasks) > maxSubscriptions {
 		return nil, rpc.Errorf(rpc.CodeInvalidParams, "A stream subscribes to at most %d resources and tasks", maxSubscriptions)
 	}
 	var acknowledge sync.Once
-	err = backend.Listen(ctx, t.Request, filter, func(m *rpc.Message) bool {
+	err = backend.Listen(ctx, &t.Request, filter, func(m *rpc.Message) bool {
 		if m.Method == Listening || filter.Wants(m) {
 			acknowledge.Do(func() {
 				out(&rpc.Message{Method: Listening, Params: rpc.Object{"notifications": rpc.Raw(filter)}.WithMeta(rpc.MetaSubscription, id)})

@@ -85,6 +85,13 @@ func newSession(p *pool, key string, declared rpc.Object, r *Request) *session {
 	return s
 }
 
+// speakFor makes r the latest request, if it brings another credential.
+func (s *session) speakFor(r *Request) {
+	if s.latest.Load().Caller != r.Caller {
+		s.latest.Store(r.Inquire("", nil))
+	}
+}
+
 func (s *session) isReady() bool {
 	select {
 	case <-s.ready:

@@ -27,7 +27,7 @@ const (
 // of clients cannot be confused.
 type pendingCall struct {
 	id      int
-	ctx     context.Context
+	ctx     context.Context // for a client's request, it ends soon after the call
 	r       *Request
 	out     Sink
 	token   jsontext.Value    // the client's progress token
@@ -79,13 +79,11 @@ func (s *session) setLevel(ctx context.Context, r *Request) {
 }
 
 func (s *session) call(ctx context.Context, r *Request, out Sink) (rpc.Object, error) {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
 	p := &pendingCall{ctx: ctx, r: r, out: out, token: r.Params.Object("_meta")["progressToken"], answer: make(chan *rpc.Message, 1)}
 	if s.pool.dial != nil {
 		p.queue = make(chan *rpc.Message, queueLength)
 	}
-	s.latest.Store(r.Inquire("", nil))
+	s.speakFor(r)
 	s.mu.Lock()
 	s.lastID++
 	p.id, s.calls[s.lastID] = s.lastID, p
@@ -104,6 +102,9 @@ func (s *session) call(ctx context.Context, r *Request, out Sink) (rpc.Object, e
 		m.Params = m.Params.WithMeta("progressToken", m.ID)
 	}
 	err := s.link.send(ctx, r, m, func(in *rpc.Message) bool { return s.dispatch(in, p) })
+	if len(p.answer) > 0 {
+		return p.outcome(<-p.answer)
+	}
 	for err == nil {
 		select {
 		case answer := <-p.answer:
@@ -184,8 +185,11 @@ func (s *session) dispatch(m *rpc.Message, origin *pendingCall) bool {
 	}
 	switch token := m.Params["progressToken"]; {
 	case m.Method == "":
-		if p := cmp.Or(origin, byNumber(m.ID)); p != nil {
-			Offer(p.answer, m)
+		if origin == nil {
+			origin = byNumber(m.ID)
+		}
+		if origin != nil {
+			Offer(origin.answer, m)
 		}
 	case m.ID != nil:
 		s.takeQuestion(m, origin)

@@ -2,6 +2,7 @@ package bridge
 
 import (
 	"context"
+	"slices"
 	"strings"
 	"sync"
 
@@ -14,11 +15,11 @@ import (
 type Signals struct {
 	db      *store.DB
 	mu      sync.Mutex
-	waiters map[string]map[*func(string)]struct{}
+	waiters map[string][]*func(string)
 }
 
 func newSignals(db *store.DB) *Signals {
-	s := &Signals{db: db, waiters: map[string]map[*func(string)]struct{}{}}
+	s := &Signals{db: db, waiters: map[string][]*func(string){}}
 	db.On(store.SessionMessage, func(message string) {
 		name, payload, _ := strings.Cut(message, " ")
 		s.Raise(name, payload)
@@ -35,14 +36,13 @@ func signalName(person string, parts ...string) string {
 func (s *Signals) Await(name string, handle func(payload string)) (stop func()) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.waiters[name] == nil {
-		s.waiters[name] = map[*func(string)]struct{}{}
-	}
-	s.waiters[name][&handle] = struct{}{}
+	s.waiters[name] = append(s.waiters[name], &handle)
 	return func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		if delete(s.waiters[name], &handle); len(s.waiters[name]) == 0 {
+		if others := slices.DeleteFunc(s.waiters[name], func(h *func(string)) bool { return h == &handle }); len(others) > 0 {
+			s.waiters[name] = others
+		} else {
 			delete(s.waiters, name)
 		}
 	}
@@ -52,7 +52,7 @@ func (s *Signals) Await(name string, handle func(payload string)) (stop func()) 
 func (s *Signals) Raise(name, payload string) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for handle := range s.waiters[name] {
+	for _, handle := range s.waiters[name] {
 		(*handle)(payload)
 	}
 	return len(s.waiters[name]) > 0

@@ -21,7 +21,7 @@ type sseLink struct {
 
 // dialSSE opens an HTTP+SSE connection in the name of r's caller.
 func (w *wire) dialSSE(ctx context.Context, r *Request) (link, error) {
-	resp, err := w.exchange(ctx, newOutgoing(r, http.MethodGet, nil))
+	resp, err := w.exchange(ctx, newOutgoing(r, http.MethodGet, nil, nil))
 	if err != nil {
 		return nil, err
 	}
@@ -50,7 +50,7 @@ func (w *wire) dialSSE(ctx context.Context, r *Request) (link, error) {
 
 func (c *sseLink) send(ctx context.Context, r *Request, m *rpc.Message, _ Sink) error {
 	post := func(m *rpc.Message) (*http.Response, error) {
-		out := newOutgoing(r, http.MethodPost, m.Bytes())
+		out := newOutgoing(r, http.MethodPost, m.Bytes(), nil)
 		out.Target = c.endpoint
 		return c.wire.exchange(ctx, out)
 	}

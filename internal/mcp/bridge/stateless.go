@@ -72,9 +72,8 @@ func (s *stateless) listen(ctx context.Context, r *Request, out Sink) error {
 }
 
 func (s *stateless) post(ctx context.Context, r *Request, out Sink) (rpc.Object, error) {
-	request := newOutgoing(r, http.MethodPost, (&rpc.Message{ID: []byte("1"), Method: r.Method, Params: modernParams(r)}).Bytes())
-	s.mirror(request.Header, r)
-	resp, err := s.wire.send(ctx, request)
+	m := &rpc.Message{ID: []byte("1"), Method: r.Method, Params: modernParams(r)}
+	resp, err := s.wire.exchange(ctx, newOutgoing(r, http.MethodPost, m.Bytes(), func(h http.Header) { s.mirror(h, r) }))
 	if err != nil {
 		return nil, err
 	}

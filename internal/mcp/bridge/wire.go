@@ -6,16 +6,11 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"strings"
-	"time"
 
 	"github.com/mcpgw/mcpgw/internal/mcp/relay"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 )
-
-// drainTimeout is how long a stream may go on after its answer. One that ends by then leaves its connection fit for reuse.
-const drainTimeout = time.Second
 
 // errNoAnswer means that a response ended before the answer came.
 var errNoAnswer = errors.New("the reply ended without an answer")
@@ -34,75 +29,37 @@ type wire struct {
 	messageBytes int64
 }
 
-// newOutgoing returns a request in the name of r's caller, with none of the protocol headers of the caller's own.
-func newOutgoing(r *Request, method string, body []byte) *relay.Outgoing {
-	h := make(http.Header, 8)
-	for name, values := range r.Header {
-		if !strings.HasPrefix(name, "Mcp-") && name != "Last-Event-Id" && name != "Content-Type" {
-			h[name] = values
+// newOutgoing returns a request in the name of r's caller. more, if set, adds headers of the protocol.
+func newOutgoing(r *Request, method string, body []byte, more func(http.Header)) *relay.Outgoing {
+	return &relay.Outgoing{Method: method, Header: r.Header, Body: body, Caller: r.Caller, Protocol: func(h http.Header) {
+		if h["Accept"] = acceptEvents; body != nil {
+			h["Accept"], h["Content-Type"] = acceptBoth, jsonContent
 		}
-	}
-	if h["Accept"] = acceptEvents; body != nil {
-		h["Accept"], h["Content-Type"] = acceptBoth, jsonContent
-	}
-	return &relay.Outgoing{Method: method, Header: h, Body: body, Caller: r.Caller}
+		if more != nil {
+			more(h)
+		}
+	}}
 }
 
-// replyBody is a response's body, which ends with its request's context until it is drained.
-type replyBody struct {
-	io.ReadCloser
-	heard  func()
-	detach func() bool
-	cancel context.CancelCauseFunc
+// heardBody counts whatever arrives as a sign of life.
+type heardBody struct {
+	io.Reader
+	r *Request
 }
 
-func (b *replyBody) Read(p []byte) (int, error) {
-	n, err := b.ReadCloser.Read(p)
-	if err == nil && b.heard != nil {
-		b.heard()
+func (b *heardBody) Read(p []byte) (int, error) {
+	n, err := b.Reader.Read(p)
+	if err == nil {
+		b.r.heard()
 	}
 	return n, err
-}
-
-func (b *replyBody) Close() error {
-	defer b.cancel(nil)
-	b.detach()
-	return b.ReadCloser.Close()
-}
-
-// drain reads what is left, without holding up the answer.
-func (b *replyBody) drain() {
-	b.detach()
-	go func() {
-		defer time.AfterFunc(drainTimeout, func() { b.cancel(nil) }).Stop()
-		_, _ = io.CopyN(io.Discard, b.ReadCloser, 64<<10)
-		_ = b.Close()
-	}()
-}
-
-// send returns a response whose body is a replyBody.
-func (w *wire) send(ctx context.Context, out *relay.Outgoing) (*http.Response, error) {
-	if ctx.Err() != nil {
-		return nil, context.Cause(ctx)
-	}
-	detachable, cancel := context.WithCancelCause(context.WithoutCancel(ctx))
-	detach := context.AfterFunc(ctx, func() { cancel(context.Cause(ctx)) })
-	resp, err := w.exchange(detachable, out)
-	if err != nil {
-		detach()
-		cancel(nil)
-		return nil, err
-	}
-	resp.Body = &replyBody{ReadCloser: resp.Body, detach: detach, cancel: cancel}
-	return resp, nil
 }
 
 // read passes the messages of a response to related, up to the answer, which it returns whatever its id: a reply to one
 // request can hold no other's. If the response ends first, it returns an error, and the id of the last event.
 func (w *wire) read(ctx context.Context, r *Request, resp *http.Response, related Sink) (answer *rpc.Message, lastID string, err error) {
-	body, contentType := resp.Body.(*replyBody), resp.Header.Get("Content-Type")
-	body.heard = r.Heard
-	lastID, err = rpc.ReadMessages(contentType, body, w.messageBytes, func(m *rpc.Message) bool {
+	contentType := resp.Header.Get("Content-Type")
+	lastID, err = rpc.ReadMessages(contentType, &heardBody{resp.Body, r}, w.messageBytes, func(m *rpc.Message) bool {
 		if m.Method != "" {
 			related(m)
 		} else if resp.StatusCode < http.StatusMultipleChoices || m.Error != nil && !m.Unmarked {
@@ -111,9 +68,9 @@ func (w *wire) read(ctx context.Context, r *Request, resp *http.Response, relate
 		return answer == nil
 	})
 	if answer != nil && rpc.IsEventStream(contentType) {
-		body.drain()
+		relay.Drain(resp)
 	} else {
-		_ = body.Close()
+		_ = resp.Body.Close()
 	}
 	switch {
 	case answer != nil:

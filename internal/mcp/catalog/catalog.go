@@ -11,6 +11,7 @@ import (
 	"log/slog"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	lru "github.com/hashicorp/golang-lru/v2"
@@ -35,8 +36,6 @@ type Source struct {
 	Server string
 	// Settings changes with the way in which the server is reached.
 	Settings string
-	// Audience is empty if the server is told nothing of the caller.
-	Audience string
 	// Holder stands for the client's session at the server. Apart reports that no two of those are alike.
 	Holder   string
 	Apart    bool
@@ -45,8 +44,24 @@ type Source struct {
 	MaxBytes int64
 	// Stored has the lists written to the store, and read from there, for needs that they can meet when they are old.
 	Stored bool
-	// Observe, if set, is shown each list of tools as it arrives. Its error fails the fetch.
-	Observe func(ctx context.Context, tools []*Item) error
+	Policy Policy
+
+	once    sync.Once
+	shownTo string
+}
+
+// Policy is what the gateway decides about a source.
+type Policy interface {
+	// Audience is the same for the callers whom the server cannot tell apart, and empty if it is told nothing of them.
+	Audience() string
+	// Observe is shown each list of tools as it arrives. Its error fails the fetch.
+	Observe(ctx context.Context, tools []*Item) error
+}
+
+// key returns the key of the audience's list.
+func (src *Source) key(method string) key {
+	src.once.Do(func() { src.shownTo = src.Policy.Audience() })
+	return key{src.Settings, src.shownTo, src.Request.Client.Profile, "", method}
 }
 
 // Need says how new a list must be, and how long to wait for it.
@@ -83,6 +98,8 @@ type Catalog struct {
 	workers sync.WaitGroup
 	// These say when a server's lists were last found out of date for someone, and when a holder last made a call.
 	expired, called *lru.Cache[mark, time.Time]
+
+	tasksOnly atomic.Bool // some server has listed a tool that runs only as a task
 
 	mu       sync.Mutex
 	entries  *simplelru.LRU[key, *entry]
@@ -144,7 +161,7 @@ func (c *Catalog) put(k key, list *List) *entry {
 // find returns the key under which the source's list is, and the entry with what is known of it, or nil.
 // The entry's list will do if it was fetched after since. outdated reports that it is known to be wrong.
 func (c *Catalog) find(src *Source, method string, need Need) (k key, e *entry, since time.Time, outdated bool) {
-	k = key{src.Settings, src.Audience, src.Request.Client.Profile, "", method}
+	k = src.key(method)
 	e, _ = c.entries.Get(k)
 	now, own := time.Now(), k
 	if own.holder, since = src.Holder, now.Add(-need.MaxAge); method != rpc.Discover {
@@ -178,6 +195,15 @@ func (c *Catalog) Peek(src *Source, method string, need Need) *List {
 		return e.list
 	}
 	return nil
+}
+
+// NeedsTask reports whether a tool is known to run only as a task.
+func (c *Catalog) NeedsTask(src *Source, name string) bool {
+	if !c.tasksOnly.Load() {
+		return false
+	}
+	tools := c.Peek(src, rpc.ToolsList, Need{MaxAge: Known})
+	return tools != nil && cmp.Or(tools.Find(name), &Item{}).NeedsTask
 }
 
 // Get is Peek, but asks the server if it must. The fetch goes on if Get gives up, and its outcome is announced.

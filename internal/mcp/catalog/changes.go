@@ -69,7 +69,7 @@ func (c *Catalog) HasCalled(src *Source) bool {
 
 // concerns returns whom a change to the audience's list is for.
 func (src *Source) concerns() string {
-	if src.Audience == "" {
+	if src.key("").audience == "" {
 		return ""
 	}
 	return src.Request.Caller.PersonID

@@ -129,8 +129,8 @@ func (c *Catalog) ask(ctx context.Context, src *Source, method string) (list *Li
 		}
 	}
 	list = c.parse(src, method, slices.Concat([]byte("["), bytes.Join(items, []byte(",")), []byte("]")), lifetime)
-	if method == rpc.ToolsList && src.Observe != nil {
-		err = src.Observe(ctx, list.Items)
+	if method == rpc.ToolsList {
+		err = src.Policy.Observe(ctx, list.Items)
 	}
 	if err != nil {
 		return nil, false, err
@@ -150,6 +150,9 @@ func (c *Catalog) parse(src *Source, method string, data []byte, lifetime time.D
 	}
 	list = newList(method, data, modern)
 	list.digest, list.lifetime = digest, lifetime
+	if slices.ContainsFunc(list.Items, func(tool *Item) bool { return tool.NeedsTask }) {
+		c.tasksOnly.Store(true)
+	}
 	if list.fault != "" {
 		c.log.Warn("a server lists what clients would refuse, so /mcp mends it or leaves it out", "server", src.Server, "method", method, "first", list.fault)
 	}

@@ -34,7 +34,7 @@ func (k key) row() string {
 
 // load reads what was last known for an audience that this replica has not met. If the store fails, the server is asked.
 func (c *Catalog) load(ctx context.Context, src *Source, method string) {
-	k, table := key{src.Settings, src.Audience, src.Request.Client.Profile, "", method}, store.NewTable[row](c.db, store.Catalog)
+	k, table := src.key(method), store.NewTable[row](c.db, store.Catalog)
 	c.mu.Lock()
 	met := c.entries.Contains(k)
 	c.mu.Unlock()

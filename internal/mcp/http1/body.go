@@ -50,6 +50,12 @@ func (b *body) Buffered() int {
 	return b.conn.reader.Buffered()
 }
 
+// Detach lets the body outlast its request's context.
+func (b *body) Detach() {
+	watched := b.unwatch()
+	b.unwatch = func() bool { return watched }
+}
+
 // Close may be called while a Read waits, which it then ends.
 func (b *body) Close() error {
 	b.finish(false)

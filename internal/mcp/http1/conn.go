@@ -135,12 +135,19 @@ func (c *conn) send(r *http.Request, b *body) error {
 	if r.ContentLength > 0 {
 		_, err = io.ReadFull(r.Body, whole[len(head):])
 	}
-	if err == nil {
-		_, err = c.stream.Write(whole)
+	if err != nil {
+		return err
 	}
-	*buf = whole
-	heads.Put(buf)
-	return err
+	write := func() error {
+		_, err := c.stream.Write(whole)
+		*buf = whole
+		heads.Put(buf)
+		return err
+	}
+	if c.idleUntil.IsZero() { // a new connection is not known to be quiet
+		return write()
+	}
+	return c.peeker.await(write)
 }
 
 // appendHead writes the request line and headers. It refuses any that could end a line, and sets the framing itself.

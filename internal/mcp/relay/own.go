@@ -2,46 +2,53 @@ package relay
 
 import (
 	"net/http"
+
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
 
 // The methods in this file write a reply that the gateway makes itself. They are safe for concurrent use, and do nothing
 // once the reply is finished.
 
-var jsonContent, eventContent = []string{"application/json"}, []string{"text/event-stream"}
-
 // Event sends a message ahead of the answer, which turns the reply into a stream that is kept alive. With nil it only does
 // that. It reports whether the client is still there.
-func (w *Writer) Event(message []byte) bool {
+func (w *Writer) Event(m *rpc.Message) bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	return !w.finished && w.event(message) == nil
+	return !w.finished && w.event(m) == nil
 }
 
-func (w *Writer) event(message []byte) error {
+func (w *Writer) event(m *rpc.Message) error {
 	if w.stream == nil {
-		w.start(http.StatusOK, http.Header{"Content-Type": eventContent}, -1)
+		w.start(http.StatusOK, "text/event-stream", -1)
 	}
-	if message == nil {
+	if m == nil {
 		return w.stream.send(nil, true)
 	}
-	// If one write fails, so do the later ones.
-	_, _ = w.stream.send([]byte("event: message\ndata: "), false), w.stream.send(message, false)
+	for _, part := range append([][]byte{[]byte("event: message\ndata: ")}, m.Parts()...) {
+		_ = w.stream.send(part, false) // if one write fails, so does the last
+	}
 	return w.stream.send([]byte("\n\n"), true)
 }
 
 // Answer sends the last message, which may be nil: as the whole reply with this status, or at the end of the stream.
-func (w *Writer) Answer(status int, message []byte) error {
+func (w *Writer) Answer(status int, m *rpc.Message) (err error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if w.finished = true; w.stream != nil {
-		return w.event(message)
+		return w.event(m)
+	} else if m == nil {
+		w.start(status, "", 0)
+		return nil
 	}
-	header := http.Header{}
-	if message != nil {
-		header["Content-Type"] = jsonContent
+	parts, length := m.Parts(), 0
+	for _, part := range parts {
+		length += len(part)
 	}
-	w.start(status, header, int64(len(message)))
-	return w.write(message)
+	w.start(status, "application/json", int64(length))
+	for _, part := range parts {
+		err = w.write(part)
+	}
+	return err
 }
 
 // Finish stops all writing but Interrupt's. It must be called before the handler returns.

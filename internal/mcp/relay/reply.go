@@ -46,13 +46,10 @@ type Writer struct {
 	stream   *stream
 }
 
-// start sends the status and the few headers that a client needs. Cookies, challenges and CORS headers are not among them.
-func (w *Writer) start(status int, from http.Header, length int64) {
-	h, contentType := w.W.Header(), from.Get("Content-Type")
-	for _, name := range [...]string{"Content-Type", "Retry-After", "Allow", rpc.HeaderVersion, rpc.HeaderSession} {
-		if values := from[name]; len(values) > 0 {
-			h[name] = values[:1:1]
-		}
+func (w *Writer) start(status int, contentType string, length int64) {
+	h := w.W.Header()
+	if contentType != "" {
+		h["Content-Type"] = []string{contentType}
 	}
 	if h["Cache-Control"] = noStore; rpc.IsEventStream(contentType) {
 		h["X-Accel-Buffering"], w.stream = noBuffer, &stream{w: w}
@@ -69,8 +66,17 @@ func (w *Writer) start(status int, from http.Header, length int64) {
 
 // Copy relays a response. If it fails after Started, the caller finishes with Interrupt.
 func (w *Writer) Copy(resp *http.Response) error {
+	start := func() {
+		// Only these cross. Cookies, challenges and CORS headers are not among them.
+		for _, name := range [...]string{"Retry-After", "Allow", rpc.HeaderVersion, rpc.HeaderSession} {
+			if values := resp.Header[name]; len(values) > 0 {
+				w.W.Header()[name] = values[:1:1]
+			}
+		}
+		w.start(resp.StatusCode, resp.Header.Get("Content-Type"), resp.ContentLength)
+	}
 	if rpc.IsEventStream(resp.Header.Get("Content-Type")) {
-		w.start(resp.StatusCode, resp.Header, -1)
+		start()
 		return w.stream.run(resp.Body)
 	}
 	buf := buffers.Get().(*[bufferSize]byte)
@@ -82,7 +88,7 @@ func (w *Writer) Copy(resp *http.Response) error {
 			return err
 		}
 		if !w.Started {
-			w.start(resp.StatusCode, resp.Header, resp.ContentLength)
+			start()
 		}
 		if werr := w.write(buf[:n]); werr != nil || err != nil {
 			return werr

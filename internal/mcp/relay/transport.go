@@ -76,6 +76,24 @@ func Discard(resp *http.Response) {
 	_ = resp.Body.Close()
 }
 
+// Drain closes a stream that has brought its answer. Servers end it a moment later, and only then can an HTTP/1.1
+// connection be used again.
+func Drain(resp *http.Response) {
+	drain := func(patience time.Duration) {
+		defer time.AfterFunc(patience, func() { _ = resp.Body.Close() }).Stop()
+		_, _ = io.CopyN(io.Discard, resp.Body, 64<<10)
+		_ = resp.Body.Close()
+	}
+	if body, ok := resp.Body.(interface{ Detach() }); ok {
+		body.Detach()
+		go drain(time.Second)
+	} else if resp.ProtoMajor == 1 { // the answer has to wait, since the connection ends with its request
+		drain(10 * time.Millisecond)
+	} else {
+		_ = resp.Body.Close()
+	}
+}
+
 // Failure words an error from an upstream. The caller learns the server and the layer; the address stays in the log.
 func Failure(ctx context.Context, server string, err error) error {
 	if ctx.Err() != nil {
@@ -123,11 +141,13 @@ func Layer(err error) string {
 
 // Outgoing is a request to a server, before the gateway's own headers are added.
 type Outgoing struct {
-	Method  string
-	Header  http.Header // of which only the protocol's and the forwarded ones are sent
-	Session string
-	Body    []byte
-	Caller  *caller.Caller
+	Method string
+	Header http.Header // of which only the protocol's and the forwarded ones are sent
+	// Protocol, if set, writes the protocol's headers in place of the caller's.
+	Protocol func(h http.Header)
+	Session  string
+	Body     []byte
+	Caller   *caller.Caller
 	// Target, if set, is used in place of the server's url. It must be in the same origin.
 	Target string
 }

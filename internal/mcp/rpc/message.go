@@ -59,24 +59,41 @@ var errNoMessage = errors.New("not a JSON-RPC message")
 // Parse reads one message, without copying it. Its error never quotes the data.
 // An answer of the wrong shape is still an answer, so that its request does not wait for another.
 func Parse(data []byte) (*Message, error) {
-	if deeperThan(data, maxParsedDepth) {
+	m := &Message{Unmarked: true}
+	var params, result, failure []byte
+	if deeperThan(data, maxParsedDepth) || !members(data, func(name, value []byte, _ int) {
+		if string(value) == "null" {
+			value = nil
+		}
+		switch string(name) {
+		case "jsonrpc":
+			m.Unmarked = string(value) != `"2.0"`
+		case "id":
+			m.ID = value
+		case "method":
+			m.Method = string(unquote(value))
+		case "params":
+			params = value
+		case "error":
+			failure = value
+		case "result":
+			if result = value; value == nil || string(value) == "[]" { // the second is how PHP writes an empty object
+				result = []byte("{}")
+			}
+		}
+	}) {
 		return nil, errNoMessage
 	}
-	o := ParseObject(data)
-	m := &Message{Method: o.String("method"), Params: o.Object("params"), Result: o.Object("result"), Unmarked: o.String("jsonrpc") != "2.0"}
-	if o.Has("id") {
-		m.ID = o["id"]
-	}
-	switch {
-	case o.Has("params") && m.Params == nil, m.Method == "" && o["result"] == nil && !o.Has("error"):
+	switch m.Params, m.Result = ParseObject(params), ParseObject(result); {
+	case params != nil && m.Params == nil, m.Method == "" && result == nil && failure == nil:
 		return nil, errNoMessage
-	case o.Has("error"):
-		e := o.Object("error")
-		m.Error = &Error{cmp.Or(As[int](e["code"]), CodeInternal), cmp.Or(e.String("message"), o.String("error"), "Unknown error"), e["data"]}
-	case m.Method != "" || m.Result != nil:
-	case !o.Has("result") || string(o["result"]) == "[]": // which is how PHP writes an empty object
-		m.Result = Object{}
-	default:
+	case failure != nil:
+		e := ParseObject(failure)
+		m.Error = &Error{cmp.Or(As[int](e["code"]), CodeInternal), cmp.Or(e.String("message"), string(unquote(failure)), "Unknown error"), e["data"]}
+		if len(m.Result) == 0 {
+			m.Result = nil
+		}
+	case m.Method == "" && m.Result == nil:
 		m.Error = Errorf(CodeInternal, "The result is not a JSON object")
 	}
 	return m, nil
@@ -109,6 +126,20 @@ func (m *Message) Bytes() []byte {
 		}
 	}
 	return append(b, '}')
+}
+
+// Parts is Bytes in pieces, which spares a result the copy of a long member that is on one line.
+func (m *Message) Parts() [][]byte {
+	for name, value := range m.Result {
+		if len(value) > 16<<10 && m.Error == nil && bytes.IndexByte(value, '\n') < 0 && bytes.IndexByte(value, '\r') < 0 {
+			head := (&Message{ID: m.ID, Result: m.Result.With(name, nil)}).Bytes()
+			if head = head[:len(head)-len("}}")]; head[len(head)-1] != '{' {
+				head = append(head, ',')
+			}
+			return [][]byte{append(append(head, Quote(name)...), ':'), value, []byte("}}")}
+		}
+	}
+	return [][]byte{m.Bytes()}
 }
 
 // Answer returns a response as a result or an error.

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"unicode/utf8"
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
@@ -43,14 +44,7 @@ func As[T any](raw jsontext.Value) T {
 }
 
 // String returns a member that is a string, or "".
-func (o Object) String(name string) string {
-	if o[name].Kind() != '"' {
-		return ""
-	}
-	var scratch [64]byte
-	text, _ := jsontext.AppendUnquote(scratch[:0], bytes.TrimSpace(o[name])) // what is not UTF-8 is replaced
-	return string(text)
-}
+func (o Object) String(name string) string { return string(unquote(o[name])) }
 
 // Has reports whether the member is there, and is not null.
 func (o Object) Has(name string) bool { return o[name] != nil && o[name].Kind() != 'n' }
@@ -88,17 +82,36 @@ func ParseObject(raw []byte) Object {
 		return nil
 	}
 	o := Object{}
-	if !split(raw, func(s *scanner) bool {
-		token, err := s.decoder.ReadToken()
-		if err == nil {
-			name := token.String()
-			o[name], err = s.value()
-		}
-		return err == nil
-	}) {
+	if !members(raw, func(name, value []byte, _ int) { o[string(name)] = value }) {
 		return nil
 	}
 	return o
+}
+
+// members shows each member of an object to visit, with the offset of its end, and reports whether raw is that object.
+func members(raw []byte, visit func(name, value []byte, end int)) bool {
+	return jsontext.Value(raw).Kind() == '{' && split(raw, func(s *scanner) bool {
+		name, err := s.value()
+		if err != nil {
+			return false
+		}
+		value, err := s.value()
+		if err == nil {
+			visit(unquote(name), value, int(s.decoder.InputOffset()))
+		}
+		return err == nil
+	})
+}
+
+// unquote returns the text of a valid JSON string, in which what is not UTF-8 is replaced, or nil for another value.
+func unquote(value []byte) []byte {
+	if value = bytes.TrimSpace(value); len(value) < 2 || value[0] != '"' {
+		return nil
+	} else if bytes.IndexByte(value, '\\') < 0 && utf8.Valid(value) {
+		return value[1 : len(value)-1]
+	}
+	text, _ := jsontext.AppendUnquote(nil, value)
+	return text
 }
 
 // ParseArray is ParseObject for an array.
@@ -166,15 +179,10 @@ func (o Object) Without(name string) Object {
 
 // Locate returns where in an object the value of a member is: of the last, if several have the name.
 func Locate(raw []byte, name string) (start, end int) {
-	split(raw, func(s *scanner) bool {
-		token, err := s.decoder.ReadToken()
-		wanted := err == nil && token.String() == name
-		value, err := s.value()
-		if wanted {
-			end = int(s.decoder.InputOffset())
-			start = end - len(value)
+	members(raw, func(found, value []byte, at int) {
+		if string(found) == name {
+			start, end = at-len(value), at
 		}
-		return err == nil
 	})
 	return start, end
 }

@@ -49,13 +49,15 @@ func NewForwarder(s *config.Server) *Forwarder {
 	return f
 }
 
-// Forward returns the protocol headers of in, except the session id, and those that are forwarded.
+// Forward returns the headers of in that are forwarded and, if asked, those of the protocol except the session id.
 // The result shares its values with in.
-func (f *Forwarder) Forward(in http.Header) http.Header {
+func (f *Forwarder) Forward(in http.Header, protocol bool) http.Header {
 	out := make(http.Header, 8)
 	for name, values := range in {
 		if isProtocol(name) {
-			out[name] = values
+			if protocol {
+				out[name] = values
+			}
 			continue
 		}
 		targets := f.targets[name]
@@ -88,8 +90,8 @@ func (f *Forwarder) Describe(in http.Header) string {
 		return ""
 	}
 	var lines []string
-	for name, values := range f.Forward(in) {
-		if !isProtocol(name) && !isTraceLabel(name) {
+	for name, values := range f.Forward(in, false) {
+		if !isTraceLabel(name) {
 			lines = append(lines, name+": "+strings.Join(values, "\r")+"\n")
 		}
 	}

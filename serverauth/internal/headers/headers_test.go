@@ -45,7 +45,7 @@ func TestForward(t *testing.T) {
 		"a renamed header keeps no old name":   {"forward_headers: {mode: all-except, headers: [{from: x-a, to: x-b}]}", http.Header{"X-A": {"1"}, "X_b": {"x"}}, http.Header{"X-B": {"1"}}},
 		"an allowlist takes no other spelling": {"forward_headers: [x-a]", http.Header{"X_a": {"x"}}, http.Header{}},
 	} {
-		if got := NewForwarder(server(t, tc.settings)).Forward(tc.in); !reflect.DeepEqual(got, tc.want) {
+		if got := NewForwarder(server(t, tc.settings)).Forward(tc.in, true); !reflect.DeepEqual(got, tc.want) {
 			t.Errorf("%s: got %v, want %v", name, got, tc.want)
 		}
 	}

@@ -75,7 +75,10 @@ var userAgent = []string{"mcpgw"}
 
 // request builds the headers in their order, in which later wins: forwarded, upstream auth, passthrough, identity.
 func (c *Client) request(out *relay.Outgoing, target *url.URL, credential *authtype.Credential, who string) (http.Request, error) {
-	h := c.forwarder.Forward(out.Header)
+	h := c.forwarder.Forward(out.Header, out.Protocol == nil)
+	if out.Protocol != nil {
+		out.Protocol(h)
+	}
 	if h["User-Agent"] == nil {
 		h["User-Agent"] = userAgent
 	}
