@@ -87,7 +87,7 @@ func (g *Gateway) observe(ctx context.Context, x *telemetry.Exchange, d *destina
 	if x.Envelope.Name = cmp.Or(d.tool, x.Envelope.Name); g.recorder.Tracer != nil {
 		ctx, x.Span = g.recorder.Tracer.Start(ctx, x.Request, &x.Envelope, x.Began)
 	}
-	x.Envelope.Meta = nil // which would hold on to the body
+	x.Envelope.Params, x.Envelope.Meta = nil, nil // which would hold on to the body
 	return ctx
 }
 

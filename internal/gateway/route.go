@@ -72,8 +72,8 @@ func inquiry(a *admission, m *message) *bridge.Request {
 }
 
 func (g *Gateway) open(ctx context.Context, d *destination, m *message) (*bridge.Turn, error) {
-	return g.bridge.Open(ctx, &bridge.Incoming{
-		Method: d.request.Method, Header: d.request.Header, Body: m.body, Modern: m.modern,
+	return g.bridge.Open(ctx, bridge.Incoming{
+		Method: d.request.Method, Header: d.request.Header, Body: m.body, Envelope: &m.Envelope, Modern: m.modern,
 		Caller: d.caller, Route: d.route, Binding: d.server.binding, Session: d.session, Timeout: d.Timeout, Cancel: d.cancel,
 	})
 }

@@ -45,7 +45,7 @@ func (g *Gateway) relay(ctx context.Context, w *relay.Writer, d *destination, m 
 	if m.listens {
 		silence.Stop()
 	}
-	if m.body, m.Meta = nil, slices.Clone(m.Meta); err == nil { // a stream can last for days
+	if m.body, m.Params, m.Meta = nil, nil, slices.Clone(m.Meta); err == nil { // a stream can last for days
 		err = w.Copy(resp)
 	}
 	switch {

@@ -61,15 +61,16 @@ func (b *Bridge) Close() {
 
 // Incoming is an HTTP request of a known caller.
 type Incoming struct {
-	Method  string
-	Header  http.Header
-	Body    []byte
-	Modern  bool
-	Caller  *caller.Caller
-	Route   string
-	Binding string // of session ids at the route
-	Session relay.Session
-	Timeout time.Duration
+	Method   string
+	Header   http.Header
+	Body     []byte
+	Envelope *rpc.Envelope
+	Modern   bool
+	Caller   *caller.Caller
+	Route    string
+	Binding  string // of session ids at the route
+	Session  relay.Session
+	Timeout  time.Duration
 	// Cancel ends the context in which the request is served.
 	Cancel context.CancelCauseFunc
 }
@@ -79,21 +80,19 @@ type Turn struct {
 	// Request has a Method only if the message expects an answer.
 	Request
 
-	bridge  *Bridge
-	in      *Incoming
-	message *rpc.Message // nil for GET and DELETE
+	bridge *Bridge
+	in     Incoming
+	params rpc.Object // as they came
 }
 
 // Open reads a request, and what its session says of the client. An *rpc.Error is for a modern client, with status 400.
-func (b *Bridge) Open(ctx context.Context, in *Incoming) (t *Turn, err error) {
-	t = &Turn{bridge: b, in: in, Request: Request{Caller: in.Caller, Header: in.Header, Route: in.Route, Timeout: in.Timeout}}
-	if in.Method == http.MethodPost {
-		if t.message, err = rpc.Parse(in.Body); err != nil {
-			return nil, refusal.Newf(refusal.BadEnvelope, "Invalid request: params and result must be objects")
-		}
-		if t.message.ID != nil {
-			t.Method, t.Params = t.message.Method, withoutClientMeta(t.message.Params)
-		}
+func (b *Bridge) Open(ctx context.Context, in Incoming) (*Turn, error) {
+	t := &Turn{bridge: b, in: in, Request: Request{Caller: in.Caller, Header: in.Header, Route: in.Route, Timeout: in.Timeout}}
+	if t.params = rpc.ParseObject(in.Envelope.Params); t.params == nil && in.Envelope.Params != nil && in.Envelope.Params.Kind() != 'n' {
+		return nil, refusal.Newf(refusal.BadEnvelope, "Invalid request: params must be an object")
+	}
+	if in.Envelope.IsRequest() && in.Envelope.ID.Kind() != 'n' {
+		t.Method, t.Params = in.Envelope.Method, withoutClientMeta(t.params)
 	}
 	if in.Modern {
 		return t, t.openModern()
@@ -123,7 +122,7 @@ func (t *Turn) answer(w *relay.Writer, work func(Sink) (rpc.Object, error)) erro
 
 func (t *Turn) reply(w *relay.Writer, result rpc.Object, err error) error {
 	if err == nil {
-		return w.Answer(http.StatusOK, &rpc.Message{ID: t.message.ID, Result: result})
+		return w.Answer(http.StatusOK, &rpc.Message{ID: t.in.Envelope.ID, Result: result})
 	}
 	answer, answered := errors.AsType[*rpc.Error](err)
 	if !answered {
@@ -133,7 +132,7 @@ func (t *Turn) reply(w *relay.Writer, result rpc.Object, err error) error {
 	if t.in.Modern {
 		status = modernStatus(answer)
 	}
-	return w.Answer(status, &rpc.Message{ID: t.message.ID, Error: answer})
+	return w.Answer(status, &rpc.Message{ID: t.in.Envelope.ID, Error: answer})
 }
 
 // Contain, deferred, turns a panic into the failure of one request, as net/http does on a handler's own goroutine.

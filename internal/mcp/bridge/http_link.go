@@ -63,52 +63,51 @@ func (l *httpLink) lost(ctx context.Context, r *Request, resp *http.Response) bo
 	})
 }
 
-func (l *httpLink) send(ctx context.Context, r *Request, m *rpc.Message, related Sink) error {
+func (l *httpLink) send(ctx context.Context, r *Request, m *rpc.Message, related Sink) (*rpc.Message, error) {
 	resp, err := l.exchange(ctx, r, http.MethodPost, m.Bytes(), "")
 	if err != nil {
-		return err
+		return nil, err
 	}
 	if m.ID == nil || m.Method == "" {
 		relay.Discard(resp)
-		return nil
+		return nil, nil
 	} else if m.Method == rpc.Initialize {
 		l.mu.Lock()
 		l.id = resp.Header.Get(rpc.HeaderSession)
 		l.mu.Unlock()
 	} else if l.lost(ctx, r, resp) {
 		relay.Discard(resp)
-		return errSessionLost
+		return nil, errSessionLost
 	}
 	answer, lastEvent, err := l.wire.read(ctx, r, resp, related)
 	if relay.StatusOf(err) == http.StatusBadRequest && m.Method != rpc.Initialize {
-		return badRequest(m.Method)
+		return nil, badRequest(m.Method)
 	}
 	// A server may close the stream early, for the client to come back for the rest.
 	for pause := time.Duration(0); err != nil && lastEvent != "" && !errors.Is(err, rpc.ErrTooLarge); {
 		if pause = min(pause+100*time.Millisecond, 5*time.Second); !Sleep(ctx, pause) {
-			return context.Cause(ctx)
+			return nil, context.Cause(ctx)
 		}
 		resp, resumeErr := l.exchange(ctx, r, http.MethodGet, nil, lastEvent)
 		if resumeErr != nil {
-			return err
+			return nil, err
 		} else if resp.StatusCode != http.StatusOK {
 			relay.Discard(resp)
-			return err
+			return nil, err
 		}
 		var next string
 		answer, next, err = l.wire.read(ctx, r, resp, related)
 		lastEvent = cmp.Or(next, lastEvent)
 	}
 	if err != nil {
-		return err
+		return nil, err
 	}
 	if m.Method == rpc.Initialize {
 		l.mu.Lock()
 		l.version = answer.Result.String("protocolVersion")
 		l.mu.Unlock()
 	}
-	related(answer)
-	return nil
+	return answer, nil
 }
 
 // badRequest stands for a bare 400, which is how the Go SDK refuses an unknown method, and params that it cannot read.
@@ -128,7 +127,7 @@ func (l *httpLink) listen(ctx context.Context, latest func() *Request, ready fun
 		case err != nil:
 		case resp.StatusCode == http.StatusOK:
 			offered = true
-			_, _ = rpc.ReadMessages(resp.Header.Get("Content-Type"), resp.Body, l.wire.messageBytes, receive) // however it ends, it is opened again
+			_, _ = rpc.ReadMessages(resp.Header.Get("Content-Type"), resp.Body, -1, l.wire.messageBytes, receive) // however it ends, it is opened again
 			if _ = resp.Body.Close(); time.Since(began) > 30*time.Second {
 				wait = 250 * time.Millisecond
 			}

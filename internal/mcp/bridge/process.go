@@ -47,21 +47,21 @@ func (b *Bridge) processDialer(o Options) func(context.Context, *Request) (link,
 	}
 }
 
-func (l *processLink) send(ctx context.Context, r *Request, m *rpc.Message, _ Sink) error {
+func (l *processLink) send(ctx context.Context, r *Request, m *rpc.Message, _ Sink) (*rpc.Message, error) {
 	m = &rpc.Message{ID: m.ID, Method: m.Method, Params: l.vet(m.Params), Result: l.vet(m.Result), Error: m.Error}
 	greeting := m.Method == rpc.Initialize || m.Method == rpc.Discover
 	if m.ID != nil && m.Method != "" && (!l.Settings.Shared || !greeting) { // a shared process is nobody's
 		who, err := l.Identity(r.Caller)
 		if err != nil {
-			return err
+			return nil, err
 		} else if who != "" {
 			m.Params = m.Params.WithMeta(metaPrefix+strings.ToLower(l.Settings.Identity.HeaderName), rpc.Raw(who))
 		}
 	}
 	if err := l.process.Send(ctx, m); err != nil && ctx.Err() == nil {
-		return refusal.New(refusal.UpstreamProtocol, fmt.Sprintf("The process of the server %q has ended", l.Settings.Slug), err)
+		return nil, refusal.New(refusal.UpstreamProtocol, fmt.Sprintf("The process of the server %q has ended", l.Settings.Slug), err)
 	}
-	return context.Cause(ctx)
+	return nil, context.Cause(ctx)
 }
 
 // vet removes what a client may not tell a process, in any spelling that the process might read.

@@ -66,7 +66,7 @@ func (s *Server) handOver(ctx context.Context, replica string, r *Request, out S
 	}
 	defer reply.Close()
 	var answer *rpc.Message
-	_, err = rpc.ReadMessages("text/event-stream", reply, math.MaxInt64, func(m *rpc.Message) bool {
+	_, err = rpc.ReadMessages("text/event-stream", reply, -1, math.MaxInt64, func(m *rpc.Message) bool {
 		if m.Method == "" {
 			answer = m
 		} else {

@@ -47,7 +47,7 @@ func (t *Turn) openLegacy(ctx context.Context) error {
 
 func (t *Turn) serveLegacy(ctx context.Context, w *relay.Writer, backend Backend) (err error) {
 	status := http.StatusAccepted
-	switch m := t.message; {
+	switch m := t.in.Envelope; {
 	case t.in.Method == http.MethodGet:
 		return t.listenLegacy(ctx, w, backend)
 	case t.Method == rpc.Initialize:
@@ -64,7 +64,7 @@ func (t *Turn) serveLegacy(ctx context.Context, w *relay.Writer, backend Backend
 		err = t.bridge.passAnswer(ctx, t.Caller.PersonID, m.ID, t.in.Body)
 	case t.Session == "": // the caller's other clients may be using the same ids
 	case m.Method == cancelled:
-		err = t.bridge.Signals.send(ctx, t.Session, cancelPrefix+secret.Hash(string(m.Params["requestId"])))
+		err = t.bridge.Signals.send(ctx, t.Session, cancelPrefix+secret.Hash(string(t.params["requestId"])))
 	case m.Method == rootsChanged:
 		err = t.bridge.Signals.send(ctx, t.Session, rootsChanged)
 	}
@@ -109,7 +109,7 @@ func (t *Turn) changeSession(ctx context.Context, change func(*sessionState) err
 func (t *Turn) callLegacy(ctx context.Context, w *relay.Writer, backend Backend) error {
 	if t.Session != "" {
 		defer t.bridge.Signals.Await(t.Session, func(signal string) {
-			if id, ok := strings.CutPrefix(signal, cancelPrefix); ok && id == secret.Hash(string(t.message.ID)) {
+			if id, ok := strings.CutPrefix(signal, cancelPrefix); ok && id == secret.Hash(string(t.in.Envelope.ID)) {
 				t.in.Cancel(errCancelled)
 			} else if signal == sessionEnded {
 				t.in.Cancel(relay.UnknownSession())

@@ -24,13 +24,13 @@ func (t *Turn) openModern() error {
 	if t.Method == "" {
 		return nil
 	}
-	meta := t.message.Params.Object("_meta")
+	meta := t.params.Object("_meta")
 	t.Client = ModernClient(meta)
-	return checkModern(t.Header, t.message, meta)
+	return checkModern(t.Header, t.Method, meta)
 }
 
 func (t *Turn) serveModern(ctx context.Context, w *relay.Writer, backend Backend) error {
-	if t.message == nil {
+	if t.in.Method != http.MethodPost {
 		w.W.Header().Set("Allow", http.MethodPost)
 		return w.Answer(http.StatusMethodNotAllowed, nil)
 	} else if t.Method == "" {
@@ -55,7 +55,7 @@ func (t *Turn) serveModern(ctx context.Context, w *relay.Writer, backend Backend
 }
 
 // checkModern makes the checks that a modern server owes its clients. That headers agree with the body is known already.
-func checkModern(h http.Header, m *rpc.Message, meta rpc.Object) error {
+func checkModern(h http.Header, method string, meta rpc.Object) error {
 	version := meta.String(rpc.MetaVersion)
 	switch {
 	case version == "" || meta[rpc.MetaCapabilities].Kind() != '{':
@@ -65,7 +65,7 @@ func checkModern(h http.Header, m *rpc.Message, meta rpc.Object) error {
 			Code: rpc.CodeUnsupportedVersion, Message: "Unsupported protocol version",
 			Data: rpc.Raw(rpc.Object{"supported": rpc.Raw(supportedVersions()), "requested": rpc.Raw(clip(version))}),
 		}
-	case h.Get(rpc.HeaderVersion) == "" || h.Get(rpc.HeaderMethod) == "" || mayNeedInput(m.Method) && h.Get(rpc.HeaderName) == "":
+	case h.Get(rpc.HeaderVersion) == "" || h.Get(rpc.HeaderMethod) == "" || mayNeedInput(method) && h.Get(rpc.HeaderName) == "":
 		return rpc.Errorf(rpc.CodeHeaderMismatch, "Header mismatch: MCP-Protocol-Version, Mcp-Method or Mcp-Name is missing")
 	}
 	return nil
@@ -103,7 +103,7 @@ func (t *Turn) listenModern(ctx context.Context, backend Backend, out Sink) (rpc
 	if err != nil {
 		return nil, err
 	}
-	filter, id := FilterOf(&t.Request).Within(about.Object("capabilities")), t.message.ID
+	filter, id := FilterOf(&t.Request).Within(about.Object("capabilities")), t.in.Envelope.ID
 	if len(filter.URIs)+len(filter.Tasks) > maxSubscriptions {
 		return nil, rpc.Errorf(rpc.CodeInvalidParams, "A stream subscribes to at most %d resources and tasks", maxSubscriptions)
 	}

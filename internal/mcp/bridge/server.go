@@ -119,11 +119,8 @@ func (s *Server) Beside(session string) Backend {
 		case r.Client.Modern:
 			return s.stateless.call(ctx, r, out)
 		}
-		link, answer := &httpLink{wire: s.pool.wire, id: session, version: r.Header.Get(rpc.HeaderVersion)}, &rpc.Message{}
-		err := link.send(ctx, r, &rpc.Message{ID: rpc.Raw(questionPrefix + secret.Random()[:12]), Method: r.Method, Params: r.Params}, func(m *rpc.Message) bool {
-			answer = m
-			return true
-		})
+		link := &httpLink{wire: s.pool.wire, id: session, version: r.Header.Get(rpc.HeaderVersion)}
+		answer, err := link.send(ctx, r, &rpc.Message{ID: rpc.Quote(questionPrefix + secret.Random()[:12]), Method: r.Method, Params: r.Params}, Deaf)
 		if errors.Is(err, errSessionLost) {
 			return nil, relay.UnknownSession()
 		} else if err != nil {

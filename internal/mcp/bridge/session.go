@@ -23,8 +23,8 @@ const (
 // link carries the messages of one session.
 type link interface {
 	// send delivers a message. If the transport ties messages to the request that caused them, it passes those to related,
-	// the answer last, before it returns.
-	send(ctx context.Context, r *Request, m *rpc.Message, related Sink) error
+	// and returns the answer.
+	send(ctx context.Context, r *Request, m *rpc.Message, related Sink) (*rpc.Message, error)
 	// listen passes every other message to receive, until ctx ends or the link is lost. It calls ready when it has begun.
 	listen(ctx context.Context, latest func() *Request, ready func(), receive Sink) error
 	// close ends the session at the server.
@@ -192,7 +192,8 @@ func (s *session) handshake(r *Request) error {
 		s.subscribeModern(s.ctx, r, Filter{Tools: true, Prompts: true, Resources: true})
 		return nil
 	}
-	return s.link.send(s.ctx, r, &rpc.Message{Method: "notifications/initialized"}, Deaf)
+	_, err = s.link.send(s.ctx, r, &rpc.Message{Method: "notifications/initialized"}, Deaf)
+	return err
 }
 
 // mayTake reports whether err refuses a revision, as a server should not, and leaves hope for this one.

@@ -26,15 +26,14 @@ const (
 // pendingCall is a request that waits for its answer. It has an id of the session's own, so that the requests of any number
 // of clients cannot be confused.
 type pendingCall struct {
-	id      int
-	ctx     context.Context // for a client's request, it ends soon after the call
-	r       *Request
-	out     Sink
-	token   jsontext.Value    // the client's progress token
-	queue   chan *rpc.Message // nil if the call has a stream of its own
-	answer  chan *rpc.Message
-	asking  atomic.Int32           // how many questions its client has open
-	lacking atomic.Pointer[string] // a capability that the server wanted, and the client has not declared
+	id            int
+	ctx           context.Context // for a client's request, it ends soon after the call
+	r             *Request
+	out           Sink
+	token         jsontext.Value         // the client's progress token
+	queue, answer chan *rpc.Message      // nil if the call has a stream of its own
+	asking        atomic.Int32           // how many questions its client has open
+	lacking       atomic.Pointer[string] // a capability that the server wanted, and the client has not declared
 }
 
 // serve makes a request in a session that is ready.
@@ -79,9 +78,9 @@ func (s *session) setLevel(ctx context.Context, r *Request) {
 }
 
 func (s *session) call(ctx context.Context, r *Request, out Sink) (rpc.Object, error) {
-	p := &pendingCall{ctx: ctx, r: r, out: out, token: r.Params.Object("_meta")["progressToken"], answer: make(chan *rpc.Message, 1)}
+	p := &pendingCall{ctx: ctx, r: r, out: out, token: r.Params.Object("_meta")["progressToken"]}
 	if s.pool.dial != nil {
-		p.queue = make(chan *rpc.Message, queueLength)
+		p.queue, p.answer = make(chan *rpc.Message, queueLength), make(chan *rpc.Message, 1)
 	}
 	s.speakFor(r)
 	s.mu.Lock()
@@ -101,9 +100,9 @@ func (s *session) call(ctx context.Context, r *Request, out Sink) (rpc.Object, e
 	if p.token != nil && s.client == "" {
 		m.Params = m.Params.WithMeta("progressToken", m.ID)
 	}
-	err := s.link.send(ctx, r, m, func(in *rpc.Message) bool { return s.dispatch(in, p) })
-	if len(p.answer) > 0 {
-		return p.outcome(<-p.answer)
+	answer, err := s.link.send(ctx, r, m, func(in *rpc.Message) bool { return s.dispatch(in, p) })
+	if answer != nil {
+		return p.outcome(answer)
 	}
 	for err == nil {
 		select {
@@ -166,7 +165,7 @@ func (s *session) abandon(id int, ping *Request) {
 func (s *session) tell(m *rpc.Message) {
 	ctx, cancel := context.WithTimeout(s.ctx, 5*time.Second)
 	defer cancel()
-	_ = s.link.send(ctx, s.latest.Load(), m, Deaf) // if the link is broken, the next request finds out
+	_, _ = s.link.send(ctx, s.latest.Load(), m, Deaf) // if the link is broken, the next request finds out
 }
 
 // number reads an id or a token of the session's own, which some servers give back as a string or a float.
@@ -185,11 +184,8 @@ func (s *session) dispatch(m *rpc.Message, origin *pendingCall) bool {
 	}
 	switch token := m.Params["progressToken"]; {
 	case m.Method == "":
-		if origin == nil {
-			origin = byNumber(m.ID)
-		}
-		if origin != nil {
-			Offer(origin.answer, m)
+		if p := byNumber(m.ID); p != nil {
+			Offer(p.answer, m)
 		}
 	case m.ID != nil:
 		s.takeQuestion(m, origin)

@@ -2,11 +2,12 @@ package bridge
 
 import (
 	"context"
+	"crypto/sha256"
+	"encoding/hex"
 	"slices"
 	"strings"
 	"sync"
 
-	"github.com/mcpgw/mcpgw/internal/secret"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
 
@@ -29,7 +30,13 @@ func newSignals(db *store.DB) *Signals {
 
 // signalName always includes the person, so that nobody can signal another's request.
 func signalName(person string, parts ...string) string {
-	return secret.Hash(person + "\x00" + strings.Join(parts, "\x00"))[:32]
+	var scratch [512]byte // keeps most off the heap
+	text := append(scratch[:0], person...)
+	for _, part := range parts {
+		text = append(append(text, 0), part...)
+	}
+	sum := sha256.Sum256(text)
+	return string(hex.AppendEncode(scratch[:0], sum[:16]))
 }
 
 // Await calls handle, which must not block, for each signal of a name until stop is called.

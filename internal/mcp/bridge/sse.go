@@ -48,7 +48,7 @@ func (w *wire) dialSSE(ctx context.Context, r *Request) (link, error) {
 	return c, nil
 }
 
-func (c *sseLink) send(ctx context.Context, r *Request, m *rpc.Message, _ Sink) error {
+func (c *sseLink) send(ctx context.Context, r *Request, m *rpc.Message, _ Sink) (*rpc.Message, error) {
 	post := func(m *rpc.Message) (*http.Response, error) {
 		out := newOutgoing(r, http.MethodPost, m.Bytes(), nil)
 		out.Target = c.endpoint
@@ -56,15 +56,15 @@ func (c *sseLink) send(ctx context.Context, r *Request, m *rpc.Message, _ Sink) 
 	}
 	resp, err := post(m)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	switch relay.Discard(resp); {
 	case m.Method != rpc.Initialize && forgotten(resp, post):
-		return errSessionLost
+		return nil, errSessionLost
 	case resp.StatusCode >= 300:
-		return refusal.New(refusal.UpstreamProtocol, fmt.Sprintf("The server %q refused a message with HTTP status %d", c.wire.name, resp.StatusCode), nil)
+		return nil, refusal.New(refusal.UpstreamProtocol, fmt.Sprintf("The server %q refused a message with HTTP status %d", c.wire.name, resp.StatusCode), nil)
 	}
-	return nil
+	return nil, nil
 }
 
 func (c *sseLink) listen(_ context.Context, _ func() *Request, ready func(), receive Sink) error {

@@ -60,12 +60,7 @@ func SetBody(resp *http.Response, data []byte) {
 
 // Peek reads up to limit bytes of the body and leaves them to be read again. whole reports that there are no more.
 func Peek(resp *http.Response, limit int64) (data []byte, whole bool, err error) {
-	if size := resp.ContentLength; size >= 0 && size <= min(limit, 1<<20) {
-		data = make([]byte, size)
-		_, err = io.ReadFull(resp.Body, data)
-	} else {
-		data, err = io.ReadAll(io.LimitReader(resp.Body, limit+1))
-	}
+	data, err = rpc.ReadUpTo(resp.Body, resp.ContentLength, limit)
 	if whole = int64(len(data)) <= limit; whole {
 		SetBody(resp, data)
 	} else {

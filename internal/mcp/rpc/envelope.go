@@ -17,10 +17,11 @@ import (
 	"github.com/mcpgw/mcpgw/internal/refusal"
 )
 
-// Envelope is what the gateway needs to know of a caller's message. ID and Meta point into the body.
+// Envelope is what the gateway needs to know of a caller's message. ID, Params and Meta point into the body.
 type Envelope struct {
 	ID      jsontext.Value // nil for a notification
 	Method  string         // empty for the answer to a server's request
+	Params  jsontext.Value
 	Name    string         // params.name
 	URI     string         // params.uri
 	Meta    jsontext.Value // params._meta
@@ -100,7 +101,9 @@ func (s *scanner) message(e *Envelope) error {
 		case "method":
 			e.Method, err = s.text(field)
 		case "params":
+			start := s.decoder.InputOffset()
 			err = s.params(e)
+			e.Params = bytes.TrimLeft(s.body[start:s.decoder.InputOffset()], ": \t\r\n")
 		default:
 			answer, err = true, s.decoder.SkipValue()
 		}

@@ -178,10 +178,10 @@ func (r *EventReader) Next() (Event, error) {
 }
 
 // ReadMessages passes each message in a body to handle, until handle returns false or the body ends. It goes by what the
-// body holds if the content type is wrong, and returns the id of the last event.
-func ReadMessages(contentType string, body io.Reader, limit int64, handle func(*Message) bool) (lastID string, err error) {
+// body holds if the content type is wrong, and returns the id of the last event. length is -1 if it is not known.
+func ReadMessages(contentType string, body io.Reader, length, limit int64, handle func(*Message) bool) (lastID string, err error) {
 	if !IsEventStream(contentType) {
-		data, err := io.ReadAll(io.LimitReader(body, limit+1))
+		data, err := ReadUpTo(body, length, limit)
 		if err != nil {
 			return "", err
 		} else if int64(len(data)) > limit {
@@ -204,4 +204,14 @@ func ReadMessages(contentType string, body io.Reader, limit int64, handle func(*
 			return events.LastID, nil
 		}
 	}
+}
+
+// ReadUpTo reads a body of a claimed length, or -1, but no more than one byte past limit.
+func ReadUpTo(body io.Reader, length, limit int64) ([]byte, error) {
+	if length < 0 || length > min(limit, 1<<20) {
+		return io.ReadAll(io.LimitReader(body, limit+1))
+	}
+	data := make([]byte, length)
+	_, err := io.ReadFull(body, data)
+	return data, err
 }

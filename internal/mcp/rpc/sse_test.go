@@ -49,7 +49,7 @@ func TestReadMessages(t *testing.T) {
 		{"text/event-stream", "data: " + strings.Repeat(" ", 100), 0, ErrTooLarge},
 	} {
 		messages := 0
-		_, err := ReadMessages(tc.contentType, strings.NewReader(tc.body), 100, func(*Message) bool { messages++; return true })
+		_, err := ReadMessages(tc.contentType, strings.NewReader(tc.body), -1, 100, func(*Message) bool { messages++; return true })
 		if messages != tc.messages || !errors.Is(err, tc.err) {
 			t.Errorf("%q: got %d messages, %v", tc.body, messages, err)
 		}
