@@ -79,6 +79,12 @@ func (r *RemoteKeys) Verify(ctx context.Context, t *Token, algorithms []string) 
 	}
 }
 
+// Disowns reports whether keys that were fetched after the given time fail to verify the token. It fetches nothing.
+func (r *RemoteKeys) Disowns(t *Token, algorithms []string, since time.Time) bool {
+	set, fetched, _, _ := r.state()
+	return set != nil && fetched.After(since) && t.Verify(set, algorithms) != nil
+}
+
 // Load fetches the keys now, for a check of the settings.
 func (r *RemoteKeys) Load() (*KeySet, error) {
 	<-r.start()

@@ -111,7 +111,8 @@ func (a *Authenticator) Foreign(s *config.Server, h http.Header, c *caller.Calle
 	case otherIssuer(v, h):
 		return true
 	case v.IntrospectEndpoint == "":
-		return false
+		own := a.servers[s.Slug]
+		return token == c.Token && own.Source() != c.Voucher && own.Disowns(token, c.Checked)
 	case token == c.Token:
 		return v.IntrospectEndpoint != c.Voucher && !slices.Contains(v.Issuers(), c.Person.Issuer)
 	}

@@ -164,6 +164,12 @@ func (v *Validator) Validate(ctx context.Context, text string, parsed *jose.Toke
 	return t, nil
 }
 
+// Disowns reports whether the keys have been searched in vain for a token that was known to be good at the given time.
+func (v *Validator) Disowns(text string, since time.Time) bool {
+	parsed, _ := jose.Parse(text)
+	return parsed != nil && v.remote != nil && v.remote.Disowns(parsed, v.Settings.Algorithms, since)
+}
+
 // Tag returns the revocation tag of a token, valid or not.
 func Tag(text string, parsed *jose.Token) string {
 	if parsed != nil {
