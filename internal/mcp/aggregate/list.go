@@ -76,15 +76,3 @@ func (v *View) shown(ctx context.Context, m listed, method string) (items []*cat
 	}
 	return items
 }
-
-// withPublicPage points a tool of an MCP App at its own server's page.
-func withPublicPage(tool rpc.Object, server string, uris *uris) rpc.Object {
-	meta := tool.Object("_meta")
-	for _, field := range catalog.PageFields() {
-		meta = uris.publish(meta, field, server)
-	}
-	if ui := meta.Object("ui"); ui != nil {
-		meta["ui"] = uris.publish(ui, "resourceUri", server).Raw()
-	}
-	return tool.With("_meta", meta.Raw())
-}

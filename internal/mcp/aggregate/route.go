@@ -94,25 +94,6 @@ func (v *View) lengthen(ctx context.Context, r *bridge.Request, method string, r
 	return nil
 }
 
-// findAppTool finds the server of a name without a prefix, which is how the page of an MCP App calls its server's tools.
-// A tool that is denied or switched off still counts, so that one server's page never reaches another server instead.
-func (v *View) findAppTool(ctx context.Context, r *bridge.Request, name string) (server string, err error) {
-	servers := 0
-	for _, m := range v.gather(ctx, r, rpc.ToolsList, v.known()) {
-		if m.List == nil || m.Find(name) == nil {
-			continue
-		}
-		if servers++; slices.ContainsFunc(m.Items, func(tool *catalog.Item) bool { return tool.Page != "" }) {
-			server = m.Server
-		}
-	}
-	if server != "" && servers > 1 {
-		return "", rpc.Errorf(rpc.CodeInvalidParams,
-			"Several servers have a tool named %s; call it as SERVER__%[1]s, or connect to /mcp?servers=SERVER", clip(name))
-	}
-	return server, nil
-}
-
 // Through returns the Backend that takes a routed request to its member, with the names spliced on the way there and back.
 func (v *View) Through(route *Route, m *Member, server bridge.Backend) bridge.Backend {
 	return func(ctx context.Context, outer *bridge.Request, out bridge.Sink) (rpc.Object, error) {
@@ -142,7 +123,7 @@ func (v *View) Through(route *Route, m *Member, server bridge.Backend) bridge.Ba
 		}
 		uris := v.uris(ctx, outer, v.known())
 		if route.field == "uri" {
-			uris.asked = map[string]string{route.Name: route.public}
+			uris.asked, result = map[string]string{route.Name: route.public}, v.namesOfItsOwn(ctx, outer, m.Server, result)
 		}
 		return uris.publishResult(publishTasks(result, m.Server), m.Server), nil
 	}

@@ -147,7 +147,9 @@ func (t *Turn) converse(ctx context.Context, backend Backend, out Sink) (rpc.Obj
 		if err != nil {
 			return nil, err
 		}
-		if result.String("resultType") != inputRequired {
+		if !result.Has("resultType") {
+			return result, nil
+		} else if result.String("resultType") != inputRequired {
 			for _, modern := range []string{"resultType", "ttlMs", "cacheScope"} {
 				delete(result, modern)
 			}
