@@ -249,3 +249,22 @@ func TestStreamsFollowSwitchesAndEndWithTheirCredential(t *testing.T) {
 		c.call("a__echo").Want(http.StatusUnauthorized)
 	})
 }
+
+func TestServersOwnTokenDoesNotHaveOtherProvidersAskedAgainAndAgain(t *testing.T) {
+	t.Parallel()
+	up, own, organisation, other := newMember(t, "up", modern, "echo"), gwtest.NewIdP(t), gwtest.NewIdP(t), gwtest.NewIdP(t)
+	g := gwtest.Start(t, remembering+people+`
+organisations: {default: {jwt_validation: {issuer: "${ORGANISATION}", claimValues: {aud: {values: [mcp]}}}}}
+servers:
+  a: {url: "${UP}", jwt_validation: {jwksUri: "${OTHER}/jwks"}}
+  b: {url: "${UP}", jwt_validation: {issuer: "${OWN}"}}
+`, gwtest.Env{"UP": up.URL, "OWN": own.URL, "ORGANISATION": organisation.URL, "OTHER": other.URL})
+	c := connect(&g.Client, modern, "/mcp", own.Token("{}"))
+	c.call("b__echo").Want(http.StatusOK, "up ran echo")
+	asked := len(other.Seen())
+	for range 5 {
+		c.call("b__echo").Want(http.StatusOK, "up ran echo")
+	}
+	organisation.WantSeen(0)
+	other.WantSeen(asked)
+}

@@ -2,7 +2,6 @@ package all
 
 import (
 	"fmt"
-	"net"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -12,12 +11,7 @@ import (
 
 func TestServerEverythingWithTheOfficialClient(t *testing.T) {
 	t.Parallel()
-	server, address := gwtest.Tool(t, "mcp-server-everything"), gwtest.FreeAddress(t)
-	_, port, _ := net.SplitHostPort(address)
-	cmd := gwtest.Command(t, "node", "--import", filepath.Join(gwtest.NodeDir(t), "loopback.ts"), server, "sse")
-	cmd.Env = append(cmd.Env, "PORT="+port)
-	gwtest.Spawn(t, cmd)
-	gwtest.WaitForPort(t, address)
+	server, address := gwtest.Tool(t, "mcp-server-everything"), serveEverything(t, "sse")
 	g := gwtest.Start(t, patient+people+fmt.Sprintf(`
 servers:
   sse: {url: "http://%s/sse", transport: sse}
@@ -30,6 +24,7 @@ servers:
 		for _, row := range [][3]string{
 			{"get-sum", `{"a":2,"b":3}`, "is 5"},
 			{"trigger-sampling-request", `{"prompt":"say something"}`, "sampled"},
+			{"simulate-research-query", `{"topic":"tides"}`, "Research Report"}, // which runs only as a task
 			{"trigger-long-running-operation", `{"duration":0.3,"steps":3}`, "completed"},
 		} {
 			calls, want[prefix+row[0]] = append(calls, fmt.Sprintf(`{"name":%q,"arguments":%s}`, prefix+row[0], row[1])), row[2]

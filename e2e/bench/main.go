@@ -19,7 +19,7 @@ func main() {
 	binary := flag.String("mcpgw", "bin/mcpgw", "the gateway's binary")
 	rounds := flag.Int("rounds", 100, "rounds for each figure")
 	length := flag.Duration("length", 100*time.Millisecond, "the length of a round")
-	only := flag.String("only", "", "the sections to run, of cost, shapes, latency, streams and scale (default: all)")
+	only := flag.String("only", "", "the sections to run, of cost, one-url, shapes, latency, streams and scale (default: all)")
 	flag.Parse()
 	switch *role {
 	case "upstream":
@@ -42,7 +42,7 @@ func run(binary string, rounds int, length time.Duration, only []string) error {
 	for _, section := range []struct {
 		name string
 		run  func() error
-	}{{"cost", l.cost}, {"shapes", l.shapes}, {"latency", l.latency}, {"streams", l.streams}, {"scale", l.scale}} {
+	}{{"cost", l.cost}, {"one-url", l.oneURL}, {"shapes", l.shapes}, {"latency", l.latency}, {"streams", l.streams}, {"scale", l.scale}} {
 		if only[0] != "" && !slices.Contains(only, section.name) {
 			continue
 		}

@@ -1,9 +1,12 @@
 package main
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
+	"io"
 	"slices"
+	"strings"
 	"time"
 )
 
@@ -54,6 +57,40 @@ func (l *lab) cost() error {
 		one("mcpgw, RS256 JWT, embedded store", gateway, call),
 		one("mcpgw, RS256 JWT, Redis", fleet, call))
 	return errors.Join(err, l.race("The same call in a session.", 0, one("bare Go proxy", bare, inSession), one("mcpgw, RS256 JWT, embedded store", gateway, inSession)))
+}
+
+// oneURL measures /mcp with 50 servers of 20 tools, in a session.
+func (l *lab) oneURL() error {
+	bare, bareErr := l.bare()
+	gateway, err := l.gateway(setup{servers: 50})
+	if err = errors.Join(bareErr, err); err != nil {
+		return err
+	}
+	token := l.token()
+	c, err := l.dial(gateway)
+	if err != nil {
+		return err
+	}
+	defer c.Close()
+	header, err := c.call(request("/mcp", token, initialize))
+	if err != nil {
+		return err
+	}
+	inSession := func(body string) []byte {
+		return request("/mcp", token, body, "Mcp-Session-Id", header.Get("Mcp-Session-Id"))
+	}
+	call, list := inSession(strings.Replace(smallCall, "get_weather", "s7__get_weather", 1)), inSession(listTools)
+	resp, err := c.open(list)
+	if err != nil {
+		return err
+	}
+	if body, err := io.ReadAll(resp.Body); bytes.Count(body, []byte("__get_")) != 50*listedTools {
+		return errors.Join(err, fmt.Errorf("the list lacks tools: %.200s", body))
+	}
+	// The list comes first, since a session that has called a server asks that one anew for each list.
+	return errors.Join(
+		l.race("A list of 1,000 tools on /mcp, against a small call through the bare proxy.", 0, one("bare Go proxy", bare, call), one("mcpgw", gateway, list)),
+		l.race("A small tools/call on /mcp, of 50 servers.", 0, one("bare Go proxy", bare, call), one("mcpgw", gateway, call)))
 }
 
 func (l *lab) shapes() error {

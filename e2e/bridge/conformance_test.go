@@ -46,9 +46,7 @@ func only(revision string, next http.Handler) http.HandlerFunc {
 
 // goEverything serves the official Go SDK's test server in one era alone.
 func goEverything(t *testing.T, revision string) *gwtest.Upstream {
-	address := gwtest.FreeAddress(t)
-	gwtest.Spawn(t, gwtest.Command(t, "everything-server", "-http", address, fmt.Sprintf("-stateless=%v", revision == modern)))
-	gwtest.WaitForPort(t, address)
+	address := gwtest.GoEverything(t, revision)
 	proxy := httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: address})
 	if proxy.ErrorLog = log.New(io.Discard, "", 0); revision == modern {
 		return gwtest.NewUpstream(t, only(revision, withModernQuestions(proxy)))

@@ -47,6 +47,11 @@ func TestFirstRunPrintsWhatWorksAsPasted(t *testing.T) {
 		if first {
 			client := &gwtest.Client{T: t, URL: url}
 			client.Post("", "", gwtest.ListBody, "Authorization", gwtest.Field(snippet, "mcpServers", "demo", "headers", "Authorization")).Want(200, "whoami")
+			all := strings.Replace(url, "/demo/", "/", 1)
+			report := run(t, gwtest.Command(t, "node", filepath.Join(gwtest.NodeDir(t), "call-tools.ts"), all, key, legacy, `[{"name":"demo__whoami"}]`))
+			if gwtest.Field(report, "results", "demo__whoami", "structuredContent", "sub") != "admin" {
+				t.Errorf("the official client got %s at %s", report, all)
+			}
 		}
 		gwtest.Must(t, p.Process.Signal(syscall.SIGTERM))
 		<-p.Done()

@@ -3,6 +3,7 @@ package gwtest
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net"
 	"os"
 	"os/exec"
@@ -11,6 +12,8 @@ import (
 	"sync"
 	"testing"
 	"time"
+
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
 
 // Root returns the directory of the checkout.
@@ -161,4 +164,13 @@ func Binary(t testing.TB) string {
 	})
 	Must(t, built.err)
 	return path
+}
+
+// GoEverything starts the official Go SDK's test server for the clients of one revision, and returns its address.
+func GoEverything(t testing.TB, revision string) string {
+	t.Helper()
+	address := FreeAddress(t)
+	Spawn(t, Command(t, "everything-server", "-http", address, fmt.Sprintf("-stateless=%v", revision == rpc.ModernVersion)))
+	WaitForPort(t, address)
+	return address
 }

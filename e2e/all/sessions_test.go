@@ -1,0 +1,128 @@
+package all
+
+import (
+	"bytes"
+	"fmt"
+	"io"
+	"net/http"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+)
+
+func statefulConfig(up *stateful, settings string) string {
+	return remembering + people + fmt.Sprintf("servers: {up: {url: %q, forward_headers: [X-Customer, X-Request-Id], %s}}", up.URL, settings)
+}
+
+func TestEachClientSessionHasOneOfItsOwnAtAServer(t *testing.T) {
+	t.Parallel()
+	up := newStateful(t)
+	g := gwtest.Start(t, statefulConfig(up, ""))
+	acme, globex := connect(&g.Client, legacy, "/mcp", anaKey, "X-Customer", "acme"), connect(&g.Client, legacy, "/mcp", anaKey, "X-Customer", "globex")
+	acme.wantTools("up__count up__login")
+	acme.call("up__count").Want(http.StatusOK, "call 1 of test for acme")
+	globex.call("up__count").Want(http.StatusOK, "call 1 of test for globex")
+	again := connect(&g.Client, legacy, "/mcp", anaKey, "X-Customer", "acme")
+	again.wantTools("up__count up__login")
+	equal(t, "the sessions before the third client calls", up.count(), "2 of 2")
+	again.call("up__count").Want(http.StatusOK, "call 1 of")
+
+	g.Restart("")
+	acme.call("up__count").Want(http.StatusOK, "call 2 of test for acme")
+	g.Do(http.MethodDelete, "/mcp", anaKey, "", acme.headers...).Want(http.StatusNoContent)
+	gwtest.Eventually(t, "the end of one session", func() bool { return up.count() == "2 of 3" })
+	acme.call("up__count").Want(http.StatusNotFound)
+	globex.call("up__count").Want(http.StatusOK, "call 2 of test for globex")
+}
+
+func TestClientWithNoSessionSharesOneOnlyWithItsLike(t *testing.T) {
+	t.Parallel()
+	g := gwtest.Start(t, statefulConfig(newStateful(t), ""))
+	for i, row := range [][3]string{
+		{anaKey, "acme", "call 1 of mcpgw for acme"}, {anaKey, "globex", "call 1 of mcpgw for globex"},
+		{benKey, "acme", "call 1 of mcpgw for acme"}, {anaKey, "acme", "call 2 of mcpgw for acme"},
+	} {
+		connect(&g.Client, modern, "/mcp", row[0], "X-Customer", row[1], "X-Request-Id", fmt.Sprint(i)).call("up__count").Want(http.StatusOK, row[2])
+	}
+}
+
+func TestSessionIsGoodOnEveryReplica(t *testing.T) {
+	t.Parallel()
+	up := newStateful(t)
+	f := gwtest.StartFleet(t, gwtest.NewRedis(t).URL, statefulConfig(up, ""))
+	connect(&f.Client, legacy, "/mcp", anaKey).wantTools("up__count up__login")
+	c := connect(&f.Client, legacy, "/mcp", anaKey)
+	var group sync.WaitGroup
+	for _, g := range f.Replicas { // all three open it at once
+		group.Go(func() { c.at(g).call("up__count") })
+	}
+	group.Wait()
+	c.at(f.Replicas[0]).call("up__login").Want(http.StatusOK, "call 4 of")
+	for _, g := range f.Replicas {
+		c.at(g).wantTools("up__count up__login up__private")
+		connect(&g.Client, legacy, "/mcp", benKey).wantTools("up__count up__login")
+	}
+	f.Replicas[0].Stop()
+	c.at(f.Replicas[1]).call("up__count").Want(http.StatusOK, "call 5 of")
+}
+
+func TestIdleSessionIsEndedAndAForgottenOneIsOpenedAgain(t *testing.T) {
+	t.Parallel()
+	up := newStateful(t)
+	c := connect(&gwtest.Start(t, statefulConfig(up, "idle_timeout: 50ms")).Client, legacy, "/mcp", anaKey)
+	c.call("up__count").Want(http.StatusOK, "call 1 of")
+	gwtest.Eventually(t, "the end of the session", func() bool { return strings.HasPrefix(up.count(), "0 of") })
+
+	c = connect(&gwtest.Start(t, statefulConfig(up, "")).Client, legacy, "/mcp", anaKey)
+	c.call("up__count").Want(http.StatusOK, "call 1 of")
+	up.forget()
+	c.call("up__count").Want(http.StatusOK, "call 1 of")
+	c.call("up__count").Want(http.StatusOK, "call 2 of")
+}
+
+func TestCallIsLoggedAndCountedOnceUnderItsServer(t *testing.T) {
+	t.Parallel()
+	g := gwtest.Start(t, statefulConfig(newStateful(t), ""))
+	id := connect(&g.Client, legacy, "/mcp", anaKey).call("up__count").Want(http.StatusOK).Header.Get("X-Request-Id")
+	g.WaitForLog(`"path":"/mcp","server":"up","rpc":"tools/call","tool":"count"`)
+	equal(t, "the number of log lines", strings.Count(g.Log.String(), id), 1)
+	gwtest.Eventually(t, "the count", func() bool {
+		return strings.Contains(g.Get("/metrics", adminKey).Body, `mcpgw_requests_total{code="200",method="tools/call",server="up"} 1`)
+	})
+}
+
+func TestStreamedAnswersReuseTheirConnection(t *testing.T) {
+	t.Parallel()
+	var addresses sync.Map
+	answered, ended := make(chan struct{}), make(chan struct{})
+	up := gwtest.NewUpstream(t, func(w http.ResponseWriter, r *http.Request) {
+		body, _ := io.ReadAll(r.Body)
+		if r.Body = io.NopCloser(bytes.NewReader(body)); gwtest.Field(body, "method") != rpc.ToolsCall {
+			gwtest.Tools("echo")(w, r)
+			return
+		}
+		addresses.Store(r.RemoteAddr, true)
+		w.Header().Set("Content-Type", "text/event-stream")
+		fmt.Fprintf(w, "data: {\"jsonrpc\":\"2.0\",\"id\":%s,\"result\":{}}\n\n", gwtest.Field(body, "id"))
+		_ = http.NewResponseController(w).Flush()
+		<-answered // the stream ends only after the client has its answer
+		ended <- struct{}{}
+	})
+	c := connect(&gwtest.Start(t, remembering+people+"servers: {up: {url: "+up.URL+"}}").Client, legacy, "/mcp", anaKey)
+	const calls = 40
+	for range calls {
+		c.call("up__echo").Want(http.StatusOK, "result")
+		answered <- struct{}{}
+		<-ended
+	}
+	connections := 0
+	for range addresses.Range {
+		connections++
+	}
+	if connections > calls/2 {
+		t.Errorf("%d calls took %d connections", calls, connections)
+	}
+}
