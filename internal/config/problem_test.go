@@ -93,6 +93,10 @@ var problemCases = map[string]string{
 	none + "api_keys:\n- {servers: [up], name: a, key: hush456789abcdef}":                      `3:14: no server named "up"`,
 	none + "api_keys:\n- {expires_at: 1/2/2027, name: a, key: hush456789abcdef}":               "3:16: must be a date",
 
+	"servers: {up: {command: a, roots: all}}":                         "1:28: must be one of none, client",
+	"servers: {up: {command: a, shared: true, roots: client}}":        "1:28: one shared process serves everyone",
+	"servers: {up: {command: a, process_per: person, roots: client}}": "1:28: needs a process for each client",
+
 	"servers: {up: }":                                  "1:11: needs url or command",
 	"servers: {up: https://up.example}":                "1:15: must be a block",
 	"servers: {admin: {url: 'builtin:demo'}}":          "1:11: taken by one of the gateway's own routes",
@@ -100,6 +104,7 @@ var problemCases = map[string]string{
 	"servers: {up: {url: 'builtin:dmeo'}}":             `1:16: did you mean "builtin:demo"?`,
 	"servers: {up: {url: 'https://a:hush@a.example'}}": "1:16: user name or password",
 
+	one + "roots: client":                                     "4:5: works only with command",
 	one + "timeout: [1s]":                                     "4:14: a single value",
 	one + "accept: [apikey]":                                  `4:14: did you mean "api_key"?`,
 	one + "accept: []":                                        "2:3: must not be empty",

@@ -92,9 +92,17 @@ func dataOf(stream string) (events []string) {
 	return events
 }
 
+func hasStrayLine(stream string) bool {
+	return slices.ContainsFunc(strings.FieldsFunc(stream, func(r rune) bool { return r == '\r' || r == '\n' }), func(line string) bool {
+		field, _, _ := strings.Cut(line, ":")
+		return !slices.Contains([]string{"", "data", "event", "id", "retry"}, field)
+	})
+}
+
 func FuzzEventRewriter(f *testing.F) {
 	for _, stream := range []string{
 		"data: secret\n\n", "id: 1\r\ndata: a\r\n\r\ndata:  secret\r\ndata\r\n\r\n", ": c\r\rdata:secret\r\r\ndata: b\n\r", "\n\ndata: secret", "data: a\r\n\r\n",
+		"{\"a\":\n\"secret\"}", "secret\ndata: a\n\n",
 	} {
 		for size := range uint8(12) {
 			f.Add(stream, size)
@@ -108,11 +116,17 @@ func FuzzEventRewriter(f *testing.F) {
 			}
 			return got
 		}
-		if got := through(func([]byte) ([]byte, error) { return nil, nil }); got != stream {
-			t.Errorf("with no change, %q became %q", stream, got)
-		}
 		if strings.Contains(stream, "\ufeff") {
 			return // clients differ on where they drop a byte-order mark
+		}
+		if hasStrayLine(stream) {
+			if got := through(censor); hasStrayLine(got) || strings.Contains(strings.Join(dataOf(got), " "), "secret") {
+				t.Errorf("%q became %q", stream, got)
+			}
+			return
+		}
+		if got := through(func([]byte) ([]byte, error) { return nil, nil }); got != stream {
+			t.Errorf("with no change, %q became %q", stream, got)
 		}
 		want := dataOf(stream)
 		for i := range want {

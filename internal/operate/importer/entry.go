@@ -201,6 +201,7 @@ func (e *entry) local(s *server, command string, args []string) {
 	} else {
 		s.Command = e.plain(command)
 	}
+	e.note("will not be told the folders that a client has open; if it needs them, and its callers may choose them, add roots: client")
 	s.Dir, s.Env = e.plain(e.fields.String("cwd")), map[string]string{}
 	for i, arg := range args {
 		name, value, assigned := strings.Cut(arg, "=")

@@ -54,7 +54,7 @@ var entries = []struct{ name, entry, want, note string }{
 	{"a program", `{"command": "npx", "args": ["-y", "files", "C:\\Users\\me", "", 8080, "$5"], "env": {"DEBUG": true, "EMPTY": "", "API_KEY": "hunter2"}}`,
 		`{command: npx, args: [-y, files, 'C:\Users\me', "", "8080", $$5], env: {DEBUG: "true", EMPTY: "", API_KEY: "${S_API_KEY}"}}`, "needs S_API_KEY"},
 	{"a command line", `{"command": "node \"my server.js\" --password hunter2"}`, `{command: node, args: [my server.js, --password, "${S_PASSWORD}"]}`, "needs S_PASSWORD"},
-	{"a path with a space", `{"command": "C:\\Program Files\\srv.exe"}`, `{command: 'C:\Program Files\srv.exe'}`, ""},
+	{"a path with a space", `{"command": "C:\\Program Files\\srv.exe"}`, `{command: 'C:\Program Files\srv.exe'}`, "add roots: client"},
 	{"a path with flags", `{"command": "/opt/my tools/srv --api-key hunter2"}`, `{command: /opt/my tools/srv, args: [--api-key, "${S_API_KEY}"]}`, ""},
 	{"docker", `{"command": "docker", "args": ["run", "-e", "GH_TOKEN", "-e", "PASSWORD=hunter2", "image:1"]}`,
 		`{command: docker, args: [run, -e, GH_TOKEN, -e, "PASSWORD=${S_PASSWORD}", "image:1"]}`, ""},
