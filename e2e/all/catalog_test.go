@@ -15,8 +15,8 @@ func TestListIsAskedForOnceAndAgainWhenTheServerAnnouncesAChange(t *testing.T) {
 	inBothEras(t, func(t *testing.T, era string) {
 		up := newMember(t, "up", era, "old")
 		g := gwtest.Start(t, remembering+people+"servers: {up: {url: "+up.URL+"}}")
-		ana, ben := connect(&g.Client, era, "/mcp", anaKey), connect(&g.Client, era, "/mcp", benKey)
-		for _, c := range []*client{ana, ben, ana} {
+		ana, other := connect(&g.Client, era, "/mcp", anaKey), connect(&g.Client, era, "/mcp", anaKey)
+		for _, c := range []*client{ana, other, ana} {
 			c.wantTools("up__old")
 		}
 		equal(t, "the number of lists at the server", up.count(rpc.ToolsList), 1)
@@ -25,7 +25,7 @@ func TestListIsAskedForOnceAndAgainWhenTheServerAnnouncesAChange(t *testing.T) {
 		up.setTools("new")
 		up.notify("notifications/tools/list_changed", "{}")
 		s.waitFor("tools/list_changed")
-		ben.wantTools("up__new")
+		other.wantTools("up__new")
 	})
 }
 
@@ -33,11 +33,11 @@ func TestChangeThatOneClientFindsIsAnnouncedToTheOthers(t *testing.T) {
 	t.Parallel()
 	up := newMember(t, "up", modern, "old")
 	g := gwtest.Start(t, patient+people+"servers: {up: {url: "+up.URL+"}}")
-	ana, ben := connect(&g.Client, modern, "/mcp", anaKey), connect(&g.Client, modern, "/mcp", benKey)
+	ana := connect(&g.Client, modern, "/mcp", anaKey)
 	ana.wantTools("up__old")
 	s := ana.listen()
 	up.setTools("new")
-	ben.wantTools("up__new")
+	connect(&g.Client, modern, "/mcp", anaKey).wantTools("up__new")
 	s.waitFor("tools/list_changed")
 }
 
@@ -54,6 +54,21 @@ func TestListOfASessionThatWasCalledIsShownToNobodyElse(t *testing.T) {
 			}
 			connect(&g.Client, era, "/mcp", benKey).wantTools("up__count up__login")
 		}
+	})
+}
+
+func TestListIsNeverShownToAnotherPerson(t *testing.T) {
+	inBothEras(t, func(t *testing.T, era string) {
+		var sessions atomic.Int32
+		up := legacyScript(t, nil, func(w http.ResponseWriter, m *rpc.Message, rest string) {
+			if m.Method == rpc.Initialize {
+				sessions.Add(1)
+			}
+			plainReply(w, m, strings.ReplaceAll(rest, "echo", fmt.Sprint("box", sessions.Load())))
+		})
+		g := gwtest.Start(t, remembering+people+"servers: {up: {url: "+up.URL+"}}")
+		connect(&g.Client, era, "/mcp", anaKey).wantTools("up__box1")
+		connect(&g.Client, era, "/mcp", benKey).wantTools("up__box2")
 	})
 }
 
@@ -88,10 +103,15 @@ func TestServerThatComesUpLateIsAnnouncedAndThenRemembered(t *testing.T) {
 func TestInstructionsAndExtensionsOfTheServersReachTheClient(t *testing.T) {
 	inBothEras(t, func(t *testing.T, era string) {
 		wiki := legacyScript(t, map[string]string{rpc.Initialize: `"result":{"protocolVersion":"2025-06-18","instructions":"Search before you edit.",` +
-			`"capabilities":{"tools":{},"extensions":{"io.modelcontextprotocol/ui":{}}}}`})
+			`"capabilities":{"tools":{},"extensions":{"io.modelcontextprotocol/ui":{},"odd":true,"twice":{"a":1,"a":2}}}}`},
+			func(w http.ResponseWriter, m *rpc.Message, rest string) {
+				w.Header().Set(rpc.HeaderSession, "one")
+				plainReply(w, m, rest)
+			})
 		g := gwtest.Start(t, patient+people+fmt.Sprintf("servers: {wiki: {url: %q}, hidden: {url: %[1]q, accept: [oauth]}}", wiki.URL))
 		c, method := &client{Client: &g.Client, era: era, path: "/mcp", credential: anaKey}, map[string]string{legacy: rpc.Initialize, modern: rpc.Discover}[era]
 		r := c.send(method, "{}").Want(http.StatusOK, "wiki__", "Search before you edit.", "io.modelcontextprotocol/ui")
+		equal(t, "whether a capability that clients refuse is passed on", strings.Contains(r.Body, "odd"), false)
 		equal(t, "whether a hidden server is named", strings.Contains(r.Body, "hidden"), false)
 	})
 }

@@ -126,3 +126,37 @@ func TestStreamedAnswersReuseTheirConnection(t *testing.T) {
 		t.Errorf("%d calls took %d connections", calls, connections)
 	}
 }
+
+func TestSubscribingWhileListeningLosesAndRepeatsNothing(t *testing.T) {
+	t.Parallel()
+	up := newMember(t, "up", legacy, "echo")
+	c := connect(&gwtest.Start(t, remembering+people+"servers: {up: {url: "+up.URL+"}}").Client, legacy, "/mcp", anaKey)
+	s := c.listen("own://up")
+	up.waitForListeners(t, 1)
+	const rounds = 20
+	for i := range rounds {
+		c.send(rpc.Subscribe, `{"uri":"own://up/%d"}`, i).Want(http.StatusOK, `"result"`)
+		up.notify("notifications/resources/updated", `{"uri":"own://up"}`)
+	}
+	up.notify("notifications/resources/updated", `{"uri":"own://up/last"}`)
+	s.waitFor("own://up/last")
+	gwtest.Eventually(t, "every update", func() bool { return strings.Count(s.String(), `"own://up"`) >= rounds })
+	equal(t, "the updates", strings.Count(s.String(), `"own://up"`), rounds)
+}
+
+func TestSwitchedOffServerHearsNothingAndKeepsItsSession(t *testing.T) {
+	t.Parallel()
+	up, other := newStateful(t), newStateful(t)
+	g := gwtest.Start(t, remembering+people+fmt.Sprintf("servers: {up: {url: %q}, other: {url: %q}}", up.URL, other.URL))
+	c := &client{Client: &g.Client, era: legacy, path: "/mcp", credential: anaKey}
+	r := c.send(rpc.Initialize, `{"protocolVersion":%q,"capabilities":{"roots":{"listChanged":true}}}`, legacy)
+	c.headers = []string{rpc.HeaderSession, r.Header.Get(rpc.HeaderSession)}
+	c.call("up__count").Want(http.StatusOK, "call 1")
+	const changed = "notifications/roots/list_changed"
+	g.Post("/admin/v1/kill-switches", adminKey, `{"scope":"server","name":"up"}`).Want(http.StatusCreated)
+	g.Post("/mcp", anaKey, `{"jsonrpc":"2.0","method":"`+changed+`"}`, c.headers...).Want(http.StatusAccepted)
+	gwtest.Eventually(t, "the news at the other server", func() bool { return (&member{Upstream: other.Upstream}).count(changed) == 1 })
+	g.Do(http.MethodDelete, "/admin/v1/kill-switches?scope=server&name=up", adminKey, "").Want(http.StatusOK)
+	c.call("up__count").Want(http.StatusOK, "call 2")
+	equal(t, "the news at the server that was off", (&member{Upstream: up.Upstream}).count(changed), 0)
+}

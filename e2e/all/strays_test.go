@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -170,4 +171,37 @@ func TestKeepAlivesOfAServerCountAsSignsOfLife(t *testing.T) {
 	c := connect(&gwtest.Start(t, people+"servers: {up: {url: "+up.URL+", timeout: 5s}}").Client, legacy, "/mcp", anaKey)
 	r := c.call("up__echo").Want(http.StatusOK, "it ran")
 	equal(t, "the reply to a long call", r.Header.Get("Content-Type"), "text/event-stream")
+}
+
+func TestAnswerThatComesWithTheEndOfItsSessionIsNotAskedForAgain(t *testing.T) {
+	inBothEras(t, func(t *testing.T, era string) {
+		var open atomic.Bool
+		up := legacyScript(t, nil, func(w http.ResponseWriter, m *rpc.Message, rest string) {
+			switch w.Header().Set(rpc.HeaderSession, "one"); {
+			case m.Method == rpc.Initialize:
+				open.Store(true)
+			case m.Method == rpc.ToolsCall:
+				open.Store(false)
+				rest = `"error":{"code":-32603,"message":"it ran, and the session broke"}`
+			}
+			if !open.Load() {
+				w.WriteHeader(http.StatusBadRequest)
+			}
+			plainReply(w, m, rest)
+		})
+		connect(&gwtest.Start(t, people+"servers: {up: {url: "+up.URL+"}}").Client, era, "/mcp", anaKey).call("up__mail").Want(http.StatusOK, "it ran")
+		equal(t, "the runs", (&member{Upstream: up}).count(rpc.ToolsCall), 1)
+	})
+}
+
+func TestNameThatIsEmptyOrPaddedReachesNoServer(t *testing.T) {
+	t.Parallel()
+	up := legacyScript(t, nil)
+	c := connect(&gwtest.Start(t, patient+people+"servers: {up: {url: "+up.URL+", tools: {deny: [purge_*]}}}").Client, legacy, "/mcp", anaKey)
+	for _, spaces := range []int{1, 45} { // with the second, the name looks like one that was cut
+		c.call("up__"+strings.Repeat(" ", spaces)+"purge_20240101").Want(http.StatusOK, "Unknown tool")
+	}
+	c.Post("/mcp", anaKey, `{"jsonrpc":"2.0","id":1,"method":"resources/read"}`, c.headers...).Want(http.StatusOK, "Resource not found")
+	seen := &member{Upstream: up}
+	equal(t, "the requests at the server", seen.count(rpc.ToolsCall)+seen.count(rpc.ResourcesRead), 0)
 }

@@ -30,6 +30,7 @@ func (l *loader) checkServer(path string, s *Server) {
 	l.oneOf(path+"/pin_tools", s.PinTools, PinOff, PinWarn, PinBlock)
 	l.positive(path+"/timeout", s.Timeout)
 	l.positive(path+"/idle_timeout", s.IdleTimeout)
+	s.IdleByChoice = l.has(path + "/idle_timeout")
 	l.checkServerTLS(path+"/tls", s.TLS)
 }
 

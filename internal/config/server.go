@@ -68,6 +68,7 @@ type Server struct {
 	Dir          string            `json:"cwd"`
 	Shared       bool              `json:"shared"`
 	IdleTimeout  Duration          `json:"idle_timeout"`
+	IdleByChoice bool              `json:"-"` // idle_timeout is in the file
 	MaxProcesses int               `json:"max_processes"`
 	Roots        string            `json:"roots"`
 	ProcessPer   string            `json:"process_per"`

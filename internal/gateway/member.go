@@ -41,13 +41,7 @@ func (g *Gateway) sourceBeside(d *destination, m *message) *catalog.Source {
 }
 
 // Audience implements catalog.Policy.
-func (m *member) Audience() string {
-	audience := m.a.server.client.Audience(m.a.caller, m.request.Header)
-	if m.a.server.ProcessPer == config.PerClient { // a client's roots may show in the lists
-		return audience + m.a.caller.PersonID
-	}
-	return audience
-}
+func (m *member) Audience() string { return m.a.server.client.Audience(m.a.caller, m.request.Header) }
 
 // Observe implements catalog.Policy.
 func (m *member) Observe(ctx context.Context, tools []*catalog.Item) error {

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"sync"
 
+	"github.com/go-json-experiment/json/jsontext"
 	lru "github.com/hashicorp/golang-lru/v2"
 
 	"github.com/mcpgw/mcpgw/internal/config"
@@ -79,11 +80,17 @@ func (v *View) Call(ctx context.Context, r *bridge.Request, out bridge.Sink) (rp
 	return nil, bridge.NoMethod()
 }
 
-// known is the need for whatever the catalogue has, and current that of a client who asks for a list.
+// known is the need for whatever the catalogue has.
 func (v *View) known() catalog.Need {
 	return catalog.Need{MaxAge: catalog.Known, Patience: v.Limits.ListTimeout.Std()}
 }
 
+// handy is known, for a server's own message, which another server must not hold up.
+func (v *View) handy() catalog.Need {
+	return catalog.Need{MaxAge: catalog.Known, Patience: v.Limits.ListTimeout.Std() / 20}
+}
+
+// current is the need of a client who asks for a list.
 func (v *View) current() catalog.Need {
 	return catalog.Need{MaxAge: v.Limits.ListMaxAge.Std(), Live: true, Patience: v.Limits.ListTimeout.Std()}
 }
@@ -104,6 +111,7 @@ func (v *View) gather(ctx context.Context, r *bridge.Request, method string, nee
 	for i, server := range names {
 		l := &all[i]
 		ask := func() {
+			defer bridge.Contain(&l.err)
 			switch l.Member, l.err = v.Members.Open(ctx, server, r); {
 			case l.err != nil && l.Member == nil:
 				l.Member = &Member{Source: catalog.Source{Server: server}}
@@ -140,6 +148,7 @@ func (v *View) describe(ctx context.Context, r *bridge.Request) rpc.Object {
 		}
 		for _, open := range []string{"extensions", "experimental"} {
 			if joined := m.Capabilities.Object(open); joined != nil {
+				maps.DeleteFunc(joined, func(_ string, settings jsontext.Value) bool { return settings.Kind() != '{' }) // clients would not connect
 				maps.Copy(joined, capabilities.Object(open))
 				capabilities[open] = joined.Raw()
 			}

@@ -138,12 +138,12 @@ func (s *stream) poll(ctx context.Context) (complete bool) {
 
 func isMissing(m listed) bool { return m.err != nil && refusal.From(m.err).Reason.Kind().Status >= 500 }
 
-// plan listens to the members that the client uses, and then to the first that announce changes. It calls ready when they
-// have begun, and reports whether it knew them all.
+// plan listens to the members that the client uses, then to the first that announce changes, and then to those that may yet
+// have a question for it. It calls ready when they have begun, and reports whether it knew them all.
 func (s *stream) plan(ctx context.Context, ready func()) (complete bool) {
 	members, count := s.gather(ctx, s.r, rpc.Discover, s.known()), 0
 	var starting sync.WaitGroup
-	for _, used := range []bool{true, false} {
+	for rank := range 3 {
 		for _, m := range members {
 			if m.err != nil {
 				continue
@@ -151,8 +151,8 @@ func (s *stream) plan(ctx context.Context, ready func()) (complete bool) {
 			filter := s.filter
 			filter.URIs, filter.Tasks = slices.Sorted(maps.Keys(s.uris[m.Server])), s.tasks[m.Server]
 			inSession := !s.r.Client.Modern && (m.Apart || s.Catalog.HasCalled(&m.Source))
-			within := filter.Within(m.Capabilities)
-			if used != (inSession || len(filter.URIs)+len(filter.Tasks) > 0) || !inSession && within.Empty() || !used && count >= maxWatched {
+			used, announces := inSession || len(filter.URIs)+len(filter.Tasks) > 0, !filter.Within(m.Capabilities).Empty()
+			if slices.Index([]bool{inSession || used && announces, announces, s.r.Client.TakesQuestions()}, true) != rank || rank > 0 && count >= maxWatched {
 				continue
 			}
 			count++

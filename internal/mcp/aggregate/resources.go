@@ -5,6 +5,7 @@ import (
 	"context"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
 	"github.com/mcpgw/mcpgw/internal/mcp/catalog"
@@ -56,7 +57,9 @@ func (u *uris) all(method string) []listed {
 		if u.lists == nil {
 			u.lists = map[string][]listed{}
 		}
+		began := time.Now()
 		u.lists[method] = u.gather(u.ctx, u.r, method, u.need)
+		u.need.Patience = max(u.need.Patience-time.Since(began), u.Limits.ListTimeout.Std()/50) // a server that hangs is waited for once
 	}
 	return u.lists[method]
 }
@@ -160,9 +163,10 @@ func (u *uris) publish(o rpc.Object, field, server string) rpc.Object {
 }
 
 // publishResult makes the URIs of links, embedded resources and contents public, wherever the protocol has them in a result.
-func (u *uris) publishResult(o rpc.Object, server string) rpc.Object {
+// Those are at most four objects deep.
+func (u *uris) publishResult(o rpc.Object, server string, depth int) rpc.Object {
 	for _, field := range [...]string{"content", "contents", "messages", "resource", "result"} {
-		if !bytes.Contains(o[field], []byte(`"uri"`)) {
+		if depth == 4 || !bytes.Contains(o[field], []byte(`"uri"`)) {
 			continue
 		}
 		publish := func(raw []byte) []byte {
@@ -172,7 +176,7 @@ func (u *uris) publishResult(o rpc.Object, server string) rpc.Object {
 			} else if field == "resource" || field == "contents" || part.String("type") == "resource_link" {
 				return u.publish(part, "uri", server).Raw()
 			}
-			return u.publishResult(part, server).Raw()
+			return u.publishResult(part, server, depth+1).Raw()
 		}
 		parts := rpc.ParseArray(o[field])
 		for i, part := range parts {

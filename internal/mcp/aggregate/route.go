@@ -54,7 +54,8 @@ func (v *View) Route(ctx context.Context, r *bridge.Request) (route *Route, err 
 	default:
 		return nil, nil
 	}
-	if err == nil && route.Server == "" {
+	// A policy would not know a name with spaces around it, and a server might.
+	if err == nil && (route.Server == "" || route.Name == "" || route.field == "name" && route.Name != strings.TrimSpace(route.Name)) {
 		err = route.Unknown()
 	}
 	return route, err
@@ -68,8 +69,6 @@ func (v *View) findNamed(ctx context.Context, r *bridge.Request, list string, ro
 		route.Server, err = v.findAppTool(ctx, r, route.public)
 	case route.Server != "" && isShortened(route.public): // only the server's own list can say what it stands for
 		err = v.lengthen(ctx, r, list, route)
-	case route.Name != strings.TrimSpace(route.Name): // a policy would not know the name, and a server might
-		route.Server = ""
 	}
 	return err
 }
@@ -121,11 +120,11 @@ func (v *View) Through(route *Route, m *Member, server bridge.Backend) bridge.Ba
 		if result.Has("cacheScope") { // which server answers depends on the caller
 			result["cacheScope"] = rpc.Quote("private")
 		}
-		uris := v.uris(ctx, outer, v.known())
+		uris := v.uris(ctx, outer, v.handy())
 		if route.field == "uri" {
 			uris.asked, result = map[string]string{route.Name: route.public}, v.namesOfItsOwn(ctx, outer, m.Server, result)
 		}
-		return uris.publishResult(publishTasks(result, m.Server), m.Server), nil
+		return uris.publishResult(publishTasks(result, m.Server), m.Server, 0), nil
 	}
 }
 
@@ -137,7 +136,7 @@ func (v *View) fromMember(ctx context.Context, r *bridge.Request, m *Member, ask
 		case strings.HasSuffix(message.Method, "/list_changed"):
 			v.Catalog.Expire(&m.Source)
 		case message.Method == bridge.ResourceUpdated:
-			uris := v.uris(ctx, r, v.known())
+			uris := v.uris(ctx, r, v.handy())
 			uris.asked = asked
 			params = uris.publish(params, "uri", m.Server)
 		case !strings.HasPrefix(message.Method, "tasks/"): // those name the client's own

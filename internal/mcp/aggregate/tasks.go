@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
+	"github.com/mcpgw/mcpgw/internal/mcp/catalog"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
 
@@ -76,7 +77,9 @@ func (v *View) listTasks(ctx context.Context, r *bridge.Request) rpc.Object {
 			}
 			for _, page := range pages {
 				for _, task := range rpc.ParseArray(page["tasks"]) {
-					tasks[i] = append(tasks[i], publishTasks(rpc.ParseObject(task), m.Server))
+					if task, _ = catalog.Mend(rpc.TasksList, task, false); task != nil {
+						tasks[i] = append(tasks[i], publishTasks(rpc.ParseObject(task), m.Server))
+					}
 				}
 			}
 		})

@@ -44,6 +44,9 @@ func (c *Client) answers(method string) bool {
 	return capabilityFor(method) != "" && c.Capabilities.Has(capabilityFor(method))
 }
 
+// TakesQuestions reports whether a server may ask the client something outside any request.
+func (c *Client) TakesQuestions() bool { return !c.Modern && len(askable(c.Capabilities)) > 0 }
+
 // askable returns the capabilities that say which questions a client answers, with their flags and nothing else.
 func askable(capabilities rpc.Object) rpc.Object {
 	kept := rpc.Object{}
@@ -63,6 +66,19 @@ func askable(capabilities rpc.Object) rpc.Object {
 		kept[name] = rpc.Raw(flags)
 	}
 	return kept
+}
+
+// maxCapabilities bounds the bytes that a session keeps of what its client has declared.
+const maxCapabilities = 1024
+
+// bounded leaves out the less important capabilities if there are too many.
+func bounded(capabilities rpc.Object) rpc.Object {
+	for _, lesser := range []rpc.Object{capabilities, capabilities.With("experimental", nil)} {
+		if len(lesser.Raw()) <= maxCapabilities {
+			return lesser
+		}
+	}
+	return askable(capabilities)
 }
 
 func logLevels() []string {

@@ -19,7 +19,6 @@ import (
 )
 
 const (
-	maxClientBytes   = 1024
 	maxSubscriptions = 200
 	maxStates        = 100_000
 	maxOwnStates     = 256
@@ -44,11 +43,7 @@ type sessionID struct {
 
 func newSessionID(c Client) string {
 	c.Info = rpc.Object{"name": rpc.Raw(clip(c.Info.String("name"))), "version": rpc.Raw(clip(c.Info.String("version")))}
-	for _, lesser := range []rpc.Object{c.Capabilities.With("experimental", nil), askable(c.Capabilities)} {
-		if len(c.Capabilities.Raw()) > maxClientBytes {
-			c.Capabilities = lesser
-		}
-	}
+	c.Capabilities = bounded(c.Capabilities)
 	return base64.RawURLEncoding.EncodeToString(rpc.Raw(sessionID{secret.Random()[:22], c}))
 }
 

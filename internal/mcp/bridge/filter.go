@@ -58,7 +58,7 @@ func (f Filter) Within(capabilities rpc.Object) Filter {
 }
 
 // Empty reports whether the filter lets nothing through.
-func (f *Filter) Empty() bool {
+func (f Filter) Empty() bool {
 	return !f.Tools && !f.Prompts && !f.Resources && len(f.URIs)+len(f.Tasks) == 0
 }
 

@@ -5,6 +5,8 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -13,7 +15,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/secret"
 )
 
-// errSessionLost means that the server no longer knows the session, and so has not run the request.
+// errSessionLost means that the server no longer knows the session. Unless an answer comes with it, the request has not run.
 var errSessionLost = errors.New("the server has forgotten the session")
 
 // forgotten reports whether a response means that the server has forgotten the session. Many servers say so with 400 in
@@ -31,6 +33,11 @@ func forgotten(resp *http.Response, post func(*rpc.Message) (*http.Response, err
 	}
 	relay.Discard(pong)
 	return unknown(pong)
+}
+
+// lacksSession tells the errors with which the SDKs refuse a request unread from one that a handler may have returned.
+func lacksSession(e *rpc.Error) bool {
+	return slices.Contains([]int{-32000, -32001, -32600}, e.Code) && strings.Contains(strings.ToLower(e.Message), "session")
 }
 
 // httpLink is a session of the legacy era over streamable HTTP.
@@ -75,12 +82,14 @@ func (l *httpLink) send(ctx context.Context, r *Request, m *rpc.Message, related
 		l.mu.Lock()
 		l.id = resp.Header.Get(rpc.HeaderSession)
 		l.mu.Unlock()
-	} else if l.lost(ctx, r, resp) {
-		relay.Discard(resp)
-		return nil, errSessionLost
 	}
 	answer, lastEvent, err := l.wire.read(ctx, r, resp, related)
-	if relay.StatusOf(err) == http.StatusBadRequest && m.Method != rpc.Initialize {
+	if m.Method != rpc.Initialize && l.lost(ctx, r, resp) {
+		if answer == nil || number(answer.ID) != number(m.ID) || lacksSession(answer.Error) {
+			answer = nil
+		}
+		return answer, errSessionLost
+	} else if relay.StatusOf(err) == http.StatusBadRequest && m.Method != rpc.Initialize {
 		return nil, badRequest(m.Method)
 	}
 	// A server may close the stream early, for the client to come back for the rest.

@@ -32,7 +32,7 @@ const (
 var (
 	errIdle   = errors.New("it was idle")
 	errEnded  = errors.New("its client or its account is gone")
-	errClosed = errors.New("its settings changed, or the gateway is stopping")
+	errClosed = errors.New("its settings or its caller's rights changed, or the gateway is stopping")
 )
 
 // pool holds the sessions at one server, each opened when it is first needed. keyOf says who shares one.
@@ -86,7 +86,7 @@ func (p *pool) keyOf(r *Request) string {
 		credential := cmp.Or(who.GrantID, who.Token, cmp.Or(who.Key, &config.APIKey{}).KeySHA256)
 		return who.PersonID + "/c" + secret.Hash(credential)[:32]
 	}
-	return who.PersonID + "/" + who.Workspace + "/" + p.Audience(who, r.Header) + "/" + r.Client.Profile
+	return who.PersonID + "/" + p.Audience(who, r.Header) + "/" + r.Client.Profile
 }
 
 // declares returns the capabilities that the server is told of, if r starts the session.
@@ -98,7 +98,7 @@ func (p *pool) declares(r *Request) rpc.Object {
 		capabilities = capabilities.Without("roots")
 	}
 	if r.Client.Modern {
-		return capabilities.With("tasks", nil)
+		return bounded(capabilities.With("tasks", nil))
 	}
 	return capabilities
 }
@@ -175,7 +175,8 @@ func (p *pool) find(key string, r *Request) (s *session, wait time.Duration, err
 	var declared rpc.Object
 	// A process learns of capabilities only as it starts. Until it has had a call, it has nothing to lose by starting again.
 	if s = p.sessions[key]; s != nil && p.process && s.users == 0 && !s.called.Load() && s.isLegacy() {
-		if declared = union(s.declared, p.declares(r)); !bytes.Equal(declared.Raw(), union(s.declared, s.declared).Raw()) {
+		if both := union(s.declared, p.declares(r)); len(both.Raw()) <= 2*maxCapabilities && !bytes.Equal(both.Raw(), union(s.declared, s.declared).Raw()) {
+			declared = both
 			s.end(errIdle)
 		}
 	}
@@ -221,6 +222,7 @@ func union(a, b rpc.Object) rpc.Object {
 }
 
 // makeRoom ends the session that has been idle longest, if the pool or the owner of a new one is at the cap.
+// Those that have only listed go first, since they have nothing to lose.
 func (p *pool) makeRoom(next *session) error {
 	if p.closed {
 		return refusal.Newf(refusal.Busy, "The settings of the server %q have just changed; try again", p.Settings.Slug).After(time.Second)
@@ -247,6 +249,9 @@ func (p *pool) makeRoom(next *session) error {
 	}
 	if all = slices.DeleteFunc(all, func(s *session) bool { return s.users > 0 }); len(all) == 0 {
 		return refusal.Newf(refusal.Busy, "The server %q is at its cap of sessions or processes, and all are in use", p.Settings.Slug).After(time.Second)
+	}
+	if fresh := slices.DeleteFunc(slices.Clone(all), func(s *session) bool { return s.called.Load() }); len(fresh) > 0 {
+		all = fresh
 	}
 	oldest := slices.MinFunc(all, func(a, b *session) int { return a.lastUsed.Compare(b.lastUsed) })
 	oldest.end(errIdle)

@@ -62,8 +62,10 @@ func (p *pool) listen(ctx context.Context, r *Request, out Sink) error {
 func (p *pool) broadcast(s *session, m *rpc.Message) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	for _, l := range p.listeners[s.key] {
+	for i, l := range p.listeners[s.key] {
 		switch updated := m.Method == ResourceUpdated; {
+		case l.r.Session != "" && slices.ContainsFunc(p.listeners[s.key][i+1:], func(newer *listener) bool { return newer.r.Session == l.r.Session }):
+			// A session hears each message once.
 		case updated && s.owner == "" && !slices.Contains(l.filter.URIs, m.Params.String("uri")):
 			// A prefix would show one person which resources the others watch.
 		case !isChange(m) || l.filter.Wants(m) || updated && s.client != "":
@@ -108,7 +110,7 @@ func (s *session) subscribe(ctx context.Context, r *Request, filter Filter) (uns
 				delete(s.subscribed, uri)
 			}
 			s.mu.Unlock()
-			if by > 0 || left == 0 && s.client == "" {
+			if by > 0 && (left == 1 || s.owner == "") || left == 0 && s.client == "" {
 				_, _ = s.call(ctx, r.Inquire(method, rpc.Object{"uri": rpc.Raw(uri)}), Deaf) // a resource that cannot be watched stays silent
 			}
 		}

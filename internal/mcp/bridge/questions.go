@@ -23,6 +23,9 @@ func (s *session) takeQuestion(m *rpc.Message, origin *pendingCall) {
 	if len(s.questions) >= maxQuestions || s.questions[id] != nil {
 		return
 	}
+	if m.Method == listRoots && !s.pool.process {
+		s.rooted.Store(true)
+	}
 	ctx, cancel := context.WithCancelCause(s.ctx)
 	s.questions[id] = cancel
 	go func() {

@@ -153,10 +153,14 @@ func (s *Server) Evict(person string) {
 }
 
 // Sweep ends the idle sessions whose latest caller may no longer use the server, since they go on in that caller's name.
-// A client's own session over HTTP does nothing between its client's requests, and stays.
+// One that is in the store stays there, for when its client may come back.
 func (s *Server) Sweep(barred func(who *caller.Caller, server string) bool) {
 	s.pool.each(func(x *session) {
-		if x.owner != "" && (x.client == "" || s.stateless == nil) && barred(x.latest.Load().Caller, s.name) {
+		switch {
+		case x.owner == "" || !barred(x.latest.Load().Caller, s.name):
+		case x.client != "" && s.stateless != nil:
+			s.pool.doom(x, errClosed)
+		default:
 			s.pool.endIfIdle(x, 0)
 		}
 	})

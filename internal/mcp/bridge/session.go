@@ -50,6 +50,7 @@ type session struct {
 
 	latest   atomic.Pointer[Request] // in whose name the session speaks between requests
 	called   atomic.Bool             // a client has done more than list, which may have changed what the server shows
+	rooted   atomic.Bool             // an HTTP server has asked for the client's roots, which may have too
 	level    atomic.Pointer[string]  // the log level that the server was told
 	heard    atomic.Uint64           // counts the server's messages
 	checking atomic.Bool
@@ -118,8 +119,10 @@ func (s *session) live() {
 		s.end(err)
 	}
 	close(s.ready)
-	idle := s.pool.Settings.IdleTimeout.Std()
-	for Sleep(s.ctx, idle/8) {
+	for idle := s.pool.Settings.IdleTimeout.Std(); Sleep(s.ctx, s.pool.Settings.IdleTimeout.Std()/8); {
+		if s.stored != nil && s.called.Load() && !s.pool.Settings.IdleByChoice {
+			idle = sessionLifetime // its client counts on what the server remembers, and would not be told of the loss
+		}
 		if s.pool.endIfIdle(s, idle) {
 			_ = s.keep(s.ctx, false) // the next call reports a store that fails
 		}
@@ -243,7 +246,7 @@ func (s *session) hold(ctx context.Context) (release func()) {
 
 // close lets go of a session that has ended. One that other replicas can use is left open unless it is over for them too.
 func (s *session) close() {
-	over := s.stored == nil || s.stored.remove(context.Cause(s.ctx))
+	over := s.stored == nil || s.stored.remove(context.Cause(s.ctx), s.called.Load() || s.pool.Settings.IdleByChoice)
 	if s.link != nil && over && (s.pool.dial != nil || !errors.Is(context.Cause(s.ctx), errSessionLost)) {
 		s.link.close(s.latest.Load())
 	}

@@ -48,8 +48,8 @@ func (s *session) serve(ctx context.Context, r *Request, out Sink) (rpc.Object, 
 	if err := s.keep(ctx, first); err != nil && (first || errors.Is(err, errSessionLost)) {
 		return nil, err
 	}
-	if first && !s.called.Swap(true) && len(askable(s.declared)) > 0 {
-		defer s.hold(ctx)() // for the server's questions, until the client's own stream takes over
+	if first && !s.called.Swap(true) && len(askable(s.declared)) > 0 && !s.pool.bridge.db.Shared() {
+		defer s.hold(ctx)() // for the server's questions, until the client's stream takes over, which in a fleet may be elsewhere
 	}
 	s.setLevel(ctx, r)
 	result, err := s.call(ctx, r, out)
@@ -61,7 +61,7 @@ func (s *session) serve(ctx context.Context, r *Request, out Sink) (rpc.Object, 
 
 // isPrivate reports whether the server might have answered otherwise in a new session of the same client.
 func (s *session) isPrivate(ctx context.Context, r *Request) bool {
-	return s.called.Load() || !bytes.Equal(s.declared.Raw(), s.pool.declares(r).Raw()) || s.stored != nil && s.stored.calledAnywhere(ctx)
+	return s.called.Load() || s.rooted.Load() || !bytes.Equal(s.declared.Raw(), s.pool.declares(r).Raw()) || s.stored != nil && s.stored.calledAnywhere(ctx)
 }
 
 // setLevel passes a client's log level on. A session of several clients gets the lowest, and each filters by its own.
@@ -101,6 +101,9 @@ func (s *session) call(ctx context.Context, r *Request, out Sink) (rpc.Object, e
 		m.Params = m.Params.WithMeta("progressToken", m.ID)
 	}
 	answer, err := s.link.send(ctx, r, m, func(in *rpc.Message) bool { return s.dispatch(in, p) })
+	if errors.Is(err, errSessionLost) {
+		s.end(err)
+	}
 	if answer != nil {
 		return p.outcome(answer)
 	}
@@ -118,9 +121,9 @@ func (s *session) call(ctx context.Context, r *Request, out Sink) (rpc.Object, e
 			err = context.Cause(ctx)
 		}
 	}
-	if errors.Is(err, errSessionLost) {
-		s.end(err)
-	} else if ctx.Err() != nil && r.Method != rpc.Initialize && r.Method != rpc.Ping {
+	// In the legacy era, a connection that drops cancels nothing. Only a process must hear of it, in case it hangs.
+	dropped := s.pool.dial == nil && !r.Client.Modern && errors.Is(context.Cause(ctx), context.Canceled)
+	if ctx.Err() != nil && !dropped && r.Method != rpc.Initialize && r.Method != rpc.Ping {
 		go s.abandon(p.id, r.Inquire(rpc.Ping, nil))
 	}
 	return nil, err

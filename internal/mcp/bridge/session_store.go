@@ -16,12 +16,12 @@ const sessionLifetime = 24 * time.Hour
 
 // sessionRecord is a client's session at an HTTP server, as any replica needs it.
 type sessionRecord struct {
-	ID      string     `json:"id"`
-	Version string     `json:"version"`
-	About   rpc.Object `json:"about"`
-	Called  bool       `json:"called,omitzero"`
-	Replica string     `json:"replica"` // which last said that it uses the session, and so ends it when it is idle
-	Until   time.Time  `json:"until"`
+	ID      string    `json:"id"`
+	Version string    `json:"version"`
+	About   []byte    `json:"about"` // as the server wrote it, which the store might not take for JSON
+	Called  bool      `json:"called,omitzero"`
+	Replica string    `json:"replica"` // which last said that it uses the session, and so ends it when it is idle
+	Until   time.Time `json:"until"`
 }
 
 func (r *sessionRecord) Expiry() time.Time { return r.Until }
@@ -46,7 +46,7 @@ func (s *session) openStored(r *Request, link *httpLink) error {
 		if err := s.handshake(r); err != nil || link.id == "" { // without an id, there is nothing to share
 			return err
 		}
-		mine := &sessionRecord{link.id, link.version, s.about, false, db.Replica(), time.Now().Add(sessionLifetime)}
+		mine := &sessionRecord{link.id, link.version, s.about.Raw(), false, db.Replica(), time.Now().Add(sessionLifetime)}
 		record, err = stored.table.Update(s.ctx, stored.row, func(other *sessionRecord) (*sessionRecord, error) { return cmp.Or(other, mine), nil })
 		if err != nil {
 			return err
@@ -56,7 +56,7 @@ func (s *session) openStored(r *Request, link *httpLink) error {
 			stored.kept.Store(new(time.Now()))
 		}
 	}
-	link.id, link.version, s.about, stored.record = record.ID, record.Version, record.About, *record
+	link.id, link.version, s.about, stored.record = record.ID, record.Version, rpc.ParseObject(record.About), *record
 	s.stored, stored.record.Replica = stored, db.Replica()
 	return nil
 }
@@ -91,11 +91,12 @@ func (h *storedSession) calledAnywhere(ctx context.Context) bool {
 }
 
 // remove deletes the record if the cause ends the session for every replica, and reports whether it did.
-func (h *storedSession) remove(cause error) bool {
+// A session that is idle here may have had calls elsewhere, and is then ended only if evenIfCalled is set.
+func (h *storedSession) remove(cause error, evenIfCalled bool) bool {
 	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
 	defer cancel()
 	taken, _ := h.table.TakeIf(ctx, h.row, func(r *sessionRecord) bool { // if this fails, the record expires
-		return r.ID == h.record.ID && !errors.Is(cause, errClosed) && (!errors.Is(cause, errIdle) || r.Replica == h.record.Replica)
+		return r.ID == h.record.ID && !errors.Is(cause, errClosed) && (!errors.Is(cause, errIdle) || r.Replica == h.record.Replica && (evenIfCalled || !r.Called))
 	})
 	return taken != nil
 }

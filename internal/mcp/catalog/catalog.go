@@ -1,7 +1,8 @@
 // Package catalog knows what each server says of itself, and what it lists.
 //
-// A list is fetched in the session of a client that wants it, and is kept for that client's audience: everyone whom the
-// server cannot tell from that client. Once a client has made a call, what its session lists is kept for it alone.
+// A list is fetched in the session of a client that wants it, and is kept for that client's audience: the same person's
+// clients that the server cannot tell from it. It is never shown to another person, since even a server that is told nothing
+// of its callers may list something else in each session. Once a client has made a call, what its session lists is its alone.
 // Equal lists are held once. Those of an audience are also written to the store, for the next start and for other replicas.
 package catalog
 
@@ -52,7 +53,7 @@ type Source struct {
 
 // Policy is what the gateway decides about a source.
 type Policy interface {
-	// Audience is the same for the callers whom the server cannot tell apart, and empty if it is told nothing of them.
+	// Audience is the same for those of a person's requests that the server cannot tell apart.
 	Audience() string
 	// Observe is shown each list of tools as it arrives. Its error fails the fetch.
 	Observe(ctx context.Context, tools []*Item) error
@@ -159,16 +160,16 @@ func (c *Catalog) put(k key, list *List) *entry {
 }
 
 // find returns the key under which the source's list is, and the entry with what is known of it, or nil.
-// The entry's list will do if it was fetched after since. outdated reports that it is known to be wrong.
+// The entry's list will do if it was fetched after since. outdated reports a reason to think it wrong.
 func (c *Catalog) find(src *Source, method string, need Need) (k key, e *entry, since time.Time, outdated bool) {
 	k = src.key(method)
 	e, _ = c.entries.Get(k)
 	now, own := time.Now(), k
 	if own.holder, since = src.Holder, now.Add(-need.MaxAge); method != rpc.Discover {
 		mine, _ := c.entries.Get(own)
-		if src.Apart || mine != nil && mine.private || c.HasCalled(src) {
+		if called := c.HasCalled(src); called || src.Apart || mine != nil && mine.private {
 			if k, e = own, cmp.Or(mine, e); need.Live {
-				since = now
+				since, outdated = now, called
 			}
 		}
 	}
@@ -240,8 +241,8 @@ func (c *Catalog) Get(ctx context.Context, src *Source, method string, need Need
 		case <-f.done:
 			if err = f.err; !f.began.Before(since) && f.list != nil && (!f.private || f.holder == src.Holder) {
 				return f.list, nil
-			} else if err == nil || f.person != src.Request.Caller.PersonID && refusal.Is(err, refusal.Busy) {
-				continue // that fetch began too early, or was another's
+			} else if err == nil {
+				continue // that fetch began too early, or was another client's
 			}
 		case <-late:
 			err = refusal.Newf(refusal.UpstreamTimeout, "It did not answer within limits.list_timeout")
@@ -253,7 +254,7 @@ func (c *Catalog) Get(ctx context.Context, src *Source, method string, need Need
 		e.missed = missed || list == nil
 		c.mu.Unlock()
 		if list == nil && !missed {
-			c.publish(src.Server, cmp.Or(k.holder, src.concerns()), Missed)
+			c.publish(src.Server, cmp.Or(k.holder, src.Request.Caller.PersonID), Missed)
 		}
 		if list == nil || need.Patience == 0 {
 			return nil, err

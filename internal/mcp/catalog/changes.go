@@ -51,8 +51,15 @@ func (c *Catalog) Watch(person, holder string, tell func(Change)) (stop func()) 
 // If a server is named, its lists are out of date.
 func (c *Catalog) Changed(server, person string) { c.receive(server + " " + person + " " + Everything) }
 
-// Expire says on every replica that the server has announced a change.
-func (c *Catalog) Expire(src *Source) { c.publish(src.Server, src.concerns(), outOfDate) }
+// Expire says that the server has announced a change. Of a flood of those, other replicas hear only the first.
+func (c *Catalog) Expire(src *Source) {
+	who := mark{src.Server, src.Request.Caller.PersonID}
+	if last, _ := c.expired.Peek(who); time.Since(last) > 100*time.Millisecond {
+		c.publish(who.server, who.who, outOfDate)
+	} else {
+		c.expired.Add(who, time.Now())
+	}
+}
 
 // NoteCall says that the client is about to do something that may change what its session lists.
 func (c *Catalog) NoteCall(src *Source) {
@@ -65,14 +72,6 @@ func (c *Catalog) NoteCall(src *Source) {
 func (c *Catalog) HasCalled(src *Source) bool {
 	at, ok := c.called.Peek(mark{src.Server, src.Holder})
 	return ok && time.Since(at) < calledFor
-}
-
-// concerns returns whom a change to the audience's list is for.
-func (src *Source) concerns() string {
-	if src.key("").audience == "" {
-		return ""
-	}
-	return src.Request.Caller.PersonID
 }
 
 func (c *Catalog) publish(server, who, kind string) {

@@ -57,7 +57,7 @@ func (c *Catalog) join(k key, e *entry, src *Source) *fetch {
 		c.mu.Unlock()
 		close(f.done)
 		if announce {
-			c.publish(src.Server, cmp.Or(k.holder, src.concerns()), k.method)
+			c.publish(src.Server, cmp.Or(k.holder, f.person), k.method)
 		}
 		if save && src.Stored {
 			c.save(src, k, f.list)
@@ -129,7 +129,9 @@ func (c *Catalog) ask(ctx context.Context, src *Source, method string) (list *Li
 		}
 	}
 	list = c.parse(src, method, slices.Concat([]byte("["), bytes.Join(items, []byte(",")), []byte("]")), lifetime)
-	if method == rpc.ToolsList {
+	if list.size > maxHeldBytes*3/4 { // it would push out everyone else's
+		err = refusal.New(refusal.UpstreamProtocol, "The server's list is too long", nil)
+	} else if method == rpc.ToolsList {
 		err = src.Policy.Observe(ctx, list.Items)
 	}
 	if err != nil {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/go-json-experiment/json/jsontext"
@@ -29,6 +30,7 @@ type List struct {
 	size     int
 	fault    string // the first item that had to be mended or left out
 	users    int    // guarded by the catalogue's lock
+	saved    atomic.Pointer[time.Time]
 }
 
 // Item is a tool, a prompt, a resource or a template.
@@ -96,7 +98,7 @@ func newList(method string, data []byte, modern bool) *List {
 	slices.SortStableFunc(l.Items, ByKey)
 	for i, item := range l.Items {
 		l.size += itemBytes
-		mended, changed := mend(method, item.Definition, modern)
+		mended, changed := Mend(method, item.Definition, modern)
 		if i > 0 && l.Items[i-1].Key == item.Key {
 			mended, changed = nil, true
 		}

@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
@@ -10,6 +11,7 @@ import (
 
 func TestItemIsMendedOrLeftOutAndNeverSpoilsItsList(t *testing.T) {
 	const fine = `{"name":"a", "inputSchema":{"type":"object"},"outputSchema":{"type":"object","properties":{"p":{"pattern":"^(?!x)\\u00e9"}}},"future":1.50}`
+	const dated = `{"uri":"a","name":"b","annotations":{"priority":0.5,"lastModified":"2025-01-12T15:00:58.1+02:00"}}`
 	const plain = `{"inputSchema":{"type":"object"},"name":"a"}`
 	for _, row := range [][3]string{
 		{rpc.ToolsList, fine, fine},
@@ -27,9 +29,27 @@ func TestItemIsMendedOrLeftOutAndNeverSpoilsItsList(t *testing.T) {
 		{rpc.PromptsList, `{"name":"a","arguments":[{"name":"b","required":null}]}`, `{"arguments":[{"name":"b"}],"name":"a"}`},
 		{rpc.ResourcesList, `{"uri":"a","name":"b","size":"big"}`, `{"name":"b","uri":"a"}`},
 		{rpc.ResourcesList, `{"uri":"a"}`, ""},
+		{rpc.ResourcesList, `{"uri":"a","name":"b","annotations":{"priority":5,"lastModified":"2025-01-12T15:00:58"}}`, `{"annotations":{},"name":"b","uri":"a"}`},
+		{rpc.ResourcesList, dated, dated},
 	} {
 		if got := newList(row[0], []byte("["+row[1]+"]"), false).Find("a"); string(got.Shown) != row[2] || string(got.Definition) != row[1] {
 			t.Errorf("%s is shown as %s, want %s", row[1], got.Shown, row[2])
+		}
+	}
+}
+
+func TestOutputSchemaIsKeptOnlyIfJavaScriptCompilesIt(t *testing.T) {
+	pattern := func(p string) string { return `{"pattern":` + string(rpc.Quote(p)) + `}` }
+	for schema, want := range map[string]bool{
+		pattern(`^[\w.-]+@[^\s\]]{1,64}\.(?:com|\p{Lu}+?)$`): true, pattern(`^(?<y>\d{4})-(?!00)[a-z-_\-]\/\u00e9`): true,
+		pattern(`^[\w-.]+$`): false, pattern(`\_`): false, pattern(`\-`): false, pattern(`(?P<n>a)`): false, pattern(`(?i)a`): false,
+		pattern(`a{`): false, pattern(`[[:alpha:]]`): false, pattern(`a**`): false, pattern(`\Aa\z`): false, pattern(`[z-a]`): false,
+		`{"properties":{"id":{"type":"string","nullable":true,"default":{"id":1}}}}`: true,
+		strings.Repeat(`{"items":`, 100) + "{}" + strings.Repeat("}", 100):           false,
+		`{"items":{"id":"x"}}`: false, `{"anyOf":[{"nullable":true}]}`: false, `{"patternProperties":{"\\_":{}}}`: false,
+	} {
+		if got := compiles([]byte(schema)); got != want {
+			t.Errorf("%s: got %v", schema, got)
 		}
 	}
 }
@@ -43,7 +63,7 @@ func FuzzShownItemIsJSONUnderItsNewKey(f *testing.F) {
 				continue
 			}
 			shown := item.AppendAs(nil, "new")
-			if again, changed := mend(rpc.ToolsList, shown, false); rpc.ParseObject(shown).String("name") != "new" || changed {
+			if again, changed := Mend(rpc.ToolsList, shown, false); rpc.ParseObject(shown).String("name") != "new" || changed {
 				t.Errorf("%s is shown as %s, and then as %s", item.Definition, shown, again)
 			}
 		}

@@ -2,16 +2,13 @@ package catalog
 
 import (
 	"bytes"
-	"errors"
 	"maps"
-	"regexp"
-	"regexp/syntax"
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/go-json-experiment/json/jsontext"
-	"github.com/santhosh-tekuri/jsonschema/v6"
 
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
@@ -23,8 +20,8 @@ type shape struct {
 	kinds    string // the first bytes that it may have, as jsontext.Kind gives them
 	required []string
 	members  map[string]shape
-	each     *shape   // for the items of an array, or every member of an object
-	values   []string // if set, the only ones allowed
+	each     *shape // for the items of an array, or every member of an object
+	allows   func(jsontext.Value) bool
 }
 
 func object(members map[string]shape, required ...string) shape {
@@ -33,7 +30,9 @@ func object(members map[string]shape, required ...string) shape {
 
 func arrayOf(each shape) shape { return shape{kinds: "[", each: &each} }
 
-func oneOf(values ...string) shape { return shape{kinds: `"`, values: values} }
+func oneOf(values ...string) shape {
+	return shape{kinds: `"`, allows: func(v jsontext.Value) bool { return slices.Contains(values, rpc.As[string](v)) }}
+}
 
 // shapeOf is a table, and is never changed.
 var shapeOf = sync.OnceValue(func() map[string]shape {
@@ -43,7 +42,9 @@ var shapeOf = sync.OnceValue(func() map[string]shape {
 		maps.Copy(members, map[string]shape{"name": text, "title": text, "description": text, "icons": arrayOf(icon), "_meta": object(nil)})
 		return object(members, append(required, "name")...)
 	}
-	notes := object(map[string]shape{"audience": arrayOf(oneOf("user", "assistant")), "priority": number, "lastModified": text})
+	fraction := shape{kinds: "0", allows: func(v jsontext.Value) bool { return rpc.As[float64](v) >= 0 && rpc.As[float64](v) <= 1 }}
+	date := shape{kinds: `"`, allows: func(v jsontext.Value) bool { return !rpc.As[time.Time](v).IsZero() }}
+	notes := object(map[string]shape{"audience": arrayOf(oneOf("user", "assistant")), "priority": fraction, "lastModified": date})
 	return map[string]shape{
 		"schema": object(map[string]shape{"type": oneOf("object"), "required": arrayOf(text), "properties": {kinds: "{", each: new(object(nil))}}, "type"),
 		rpc.ToolsList: item(map[string]shape{
@@ -53,12 +54,16 @@ var shapeOf = sync.OnceValue(func() map[string]shape {
 		rpc.PromptsList:   item(map[string]shape{"arguments": arrayOf(object(map[string]shape{"name": text, "description": text, "required": flag}, "name"))}),
 		rpc.ResourcesList: item(map[string]shape{"mimeType": text, "size": number, "annotations": notes}),
 		rpc.TemplatesList: item(map[string]shape{"mimeType": text, "annotations": notes}),
+		rpc.TasksList: object(map[string]shape{
+			"taskId": text, "status": oneOf("working", "input_required", "completed", "failed", "cancelled"), "statusMessage": text,
+			"createdAt": text, "lastUpdatedAt": text, "ttl": {kinds: "0n"}, "pollInterval": number,
+		}, "taskId", "status", "createdAt", "lastUpdatedAt", "ttl"),
 	}
 })
 
 // fit returns the value without the optional members that do not fit, or nil if the value itself does not.
 func (s *shape) fit(value jsontext.Value) jsontext.Value {
-	if !strings.ContainsRune(s.kinds, rune(value.Kind())) || s.values != nil && !slices.Contains(s.values, rpc.As[string](value)) {
+	if !strings.ContainsRune(s.kinds, rune(value.Kind())) || s.allows != nil && !s.allows(value) {
 		return nil
 	}
 	if value.Kind() == '[' && slices.ContainsFunc(rpc.ParseArray(value), func(item jsontext.Value) bool { return s.each.fit(item) == nil }) {
@@ -90,8 +95,8 @@ func (s *shape) fit(value jsontext.Value) jsontext.Value {
 	return rpc.Raw(items)
 }
 
-// mend returns an item in a form that every client takes, or nil if there is none.
-func mend(method string, definition jsontext.Value, modern bool) (mended jsontext.Value, changed bool) {
+// Mend returns an item of a list in a form that every client takes, or nil if there is none.
+func Mend(method string, definition jsontext.Value, modern bool) (mended jsontext.Value, changed bool) {
 	form, schema := shapeOf()[method], shapeOf()["schema"]
 	if mended = form.fit(definition); mended == nil || method != rpc.ToolsList {
 		return mended, !bytes.Equal(mended, definition)
@@ -115,27 +120,4 @@ func mend(method string, definition jsontext.Value, modern bool) (mended jsontex
 		mended = tool.With("inputSchema", input).With("outputSchema", output).Raw()
 	}
 	return mended, !bytes.Equal(mended, definition)
-}
-
-// compiles loads nothing from elsewhere, and lets pass the patterns that only JavaScript knows.
-func compiles(schema []byte) bool {
-	document, err := jsonschema.UnmarshalJSON(bytes.NewReader(schema))
-	return err == nil && slices.ContainsFunc([]*jsonschema.Draft{jsonschema.Draft2020, jsonschema.Draft7}, func(draft *jsonschema.Draft) bool {
-		c := jsonschema.NewCompiler()
-		c.DefaultDraft(draft)
-		c.UseLoader(jsonschema.SchemeURLLoader{})
-		c.UseRegexpEngine(func(pattern string) (jsonschema.Regexp, error) {
-			re, err := regexp.Compile(pattern)
-			known := []syntax.ErrorCode{syntax.ErrInvalidPerlOp, syntax.ErrInvalidNamedCapture, syntax.ErrInvalidEscape, syntax.ErrInvalidRepeatSize, syntax.ErrInvalidCharRange}
-			if e, ok := errors.AsType[*syntax.Error](err); ok && slices.Contains(known, e.Code) && !strings.HasPrefix(e.Expr, "(?i") {
-				return regexp.Compile("")
-			}
-			return re, err
-		})
-		if c.AddResource("urn:tool", document) != nil {
-			return false
-		}
-		_, err := c.Compile("urn:tool")
-		return err == nil
-	})
 }

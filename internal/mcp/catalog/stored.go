@@ -5,8 +5,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/go-json-experiment/json/jsontext"
-
 	"github.com/mcpgw/mcpgw/internal/secret"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
@@ -15,15 +13,17 @@ const (
 	storedFor      = 30 * 24 * time.Hour
 	maxStoredBytes = 4 << 20
 	maxStoredRows  = 200_000
+	// rowBytes is what a row counts as, so that one person's quota cannot fill the table before their rows expire.
+	rowBytes = 32 << 10
 )
 
 var storedBytes = store.Quota{What: "bytes of lists", Limit: 64 << 20, Window: 24 * time.Hour}
 
 // row is an audience's pointer to a list, or the list that it points to.
 type row struct {
-	Digest string         `json:"digest,omitempty"`
-	Data   jsontext.Value `json:"data,omitzero"`
-	Until  time.Time      `json:"until"`
+	Digest string    `json:"digest,omitempty"`
+	Data   []byte    `json:"data,omitzero"`
+	Until  time.Time `json:"until"`
 }
 
 func (r *row) Expiry() time.Time { return r.Until }
@@ -61,11 +61,18 @@ func (c *Catalog) save(src *Source, k key, list *List) {
 	ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
 	defer cancel()
 	table, until := store.NewTable[row](c.db, store.Catalog), time.Now().Add(storedFor)
-	if n, err := table.Count(ctx); err != nil || n >= maxStoredRows || len(list.data) > maxStoredBytes ||
-		storedBytes.TakeMany(ctx, c.db, src.Request.Caller.PersonID, len(list.data)+4096) != nil {
+	if n, err := table.Count(ctx); err != nil || len(list.data) > maxStoredBytes {
+		return
+	} else if old, _ := table.Get(ctx, k.row()); old == nil && n >= maxStoredRows {
 		return
 	}
-	_ = table.PutAll(ctx,
-		store.Item[row]{ID: "l/" + list.digest, Value: &row{Data: list.data, Until: until}},
-		store.Item[row]{ID: k.row(), Value: &row{Digest: list.digest, Until: until}})
+	rows, size := []store.Item[row]{{ID: k.row(), Value: &row{Digest: list.digest, Until: until}}}, rowBytes
+	saved := list.saved.Load()
+	if saved == nil || time.Since(*saved) > time.Hour { // many people's rows point to one list
+		saved, size = new(time.Now()), size+len(list.data)
+		rows = append(rows, store.Item[row]{ID: "l/" + list.digest, Value: &row{Data: list.data, Until: until}})
+	}
+	if storedBytes.TakeMany(ctx, c.db, src.Request.Caller.PersonID, size) == nil && table.PutAll(ctx, rows...) == nil {
+		list.saved.Store(saved)
+	}
 }

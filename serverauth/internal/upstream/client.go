@@ -118,15 +118,11 @@ func mask(value string) string {
 	return strings.TrimSpace(scheme + " [masked, " + secret.Mask(rest) + "]")
 }
 
-// Audience returns the same text for two requests only if nothing that the server is told about their callers differs.
-// It is empty if the server is told nothing.
+// Audience returns the same text for two requests only if they are one person's, and the server is told the same about both.
 func (c *Client) Audience(who *caller.Caller, h http.Header) string {
 	told := c.forwarder.Describe(h)
 	if c.identity != nil {
 		told += c.identity.Describe(who)
-	}
-	if told == "" && c.settings.AuthType != config.AuthOAuthAuto && c.settings.AuthType != config.AuthTokenExchange {
-		return ""
 	}
 	return secret.Hash(who.PersonID + " " + who.Way + " " + who.Workspace + " " + strings.Join(who.Scopes, " ") + "\n" + told)[:32]
 }
