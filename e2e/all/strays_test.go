@@ -177,10 +177,10 @@ func TestAnswerThatComesWithTheEndOfItsSessionIsNotAskedForAgain(t *testing.T) {
 	inBothEras(t, func(t *testing.T, era string) {
 		var open atomic.Bool
 		up := legacyScript(t, nil, func(w http.ResponseWriter, m *rpc.Message, rest string) {
-			switch w.Header().Set(rpc.HeaderSession, "one"); {
-			case m.Method == rpc.Initialize:
+			switch w.Header().Set(rpc.HeaderSession, "one"); m.Method {
+			case rpc.Initialize:
 				open.Store(true)
-			case m.Method == rpc.ToolsCall:
+			case rpc.ToolsCall:
 				open.Store(false)
 				rest = `"error":{"code":-32603,"message":"it ran, and the session broke"}`
 			}

@@ -20,11 +20,12 @@ import (
 func (g *Gateway) relay(ctx context.Context, w *relay.Writer, d *destination, m *message, silence *time.Timer) (bridge.Backend, error) {
 	h := d.request.Header
 	resp, err := d.server.client.Exchange(ctx, &relay.Outgoing{Method: d.request.Method, Header: h, Session: d.session.ID, Body: m.body, Caller: d.caller})
-	if refusal.Is(err, refusal.NotConnected) && d.tool != "" { // it may have begun to run, so it is not sent again
+	switch {
+	case refusal.Is(err, refusal.NotConnected) && d.tool != "": // it may have begun to run, so it is not sent again
 		return d.snap.connect.Wrap(d.slug, bridge.Failing(err)), nil
-	} else if refusal.Is(err, refusal.NotConnected) {
+	case refusal.Is(err, refusal.NotConnected):
 		return d.backend(), nil
-	} else if err != nil {
+	case err != nil:
 		return nil, err
 	}
 	defer resp.Body.Close()

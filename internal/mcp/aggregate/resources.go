@@ -120,11 +120,12 @@ func (u *uris) public(server, uri string) string {
 	}
 	servers := u.claimants(uri)
 	onTheWeb := strings.HasPrefix(uri, "https://") || strings.HasPrefix(uri, "http://")
-	if len(servers) == 1 && servers[0] == server {
+	switch {
+	case len(servers) == 1 && servers[0] == server:
 		return uri
-	} else if onTheWeb && !slices.Contains(u.withResources(), server) { // it can only be meant for a browser
+	case onTheWeb && !slices.Contains(u.withResources(), server): // it can only be meant for a browser
 		return uri
-	} else if onTheWeb && len(servers) == 0 {
+	case onTheWeb && len(servers) == 0:
 		if first, linked, _ := u.Links.PeekOrAdd(linkKey(u.r, uri), server); !linked || first == server {
 			return uri
 		}

@@ -19,9 +19,10 @@ func (t *Turn) listenLegacy(ctx context.Context, w *relay.Writer, backend Backen
 	defer time.AfterFunc(2*time.Second, func() { w.Event(nil) }).Stop()
 	changed := make(chan struct{}, 1)
 	defer t.bridge.Signals.Await(t.Session, func(signal string) {
-		if signal == sessionEnded {
+		switch signal {
+		case sessionEnded:
 			t.in.Cancel(errEnded)
-		} else if signal == sessionChanged {
+		case sessionChanged:
 			Offer(changed, struct{}{})
 		}
 	})()

@@ -50,7 +50,8 @@ func (s *session) openStored(r *Request, link *httpLink) error {
 		record, err = stored.table.Update(s.ctx, stored.row, func(other *sessionRecord) (*sessionRecord, error) { return cmp.Or(other, mine), nil })
 		if err != nil {
 			return err
-		} else if record != mine {
+		}
+		if record != mine {
 			link.close(r)
 		} else {
 			stored.kept.Store(new(time.Now()))
