@@ -58,15 +58,15 @@ func SetBody(resp *http.Response, data []byte) {
 	resp.Body, resp.ContentLength = body{bytes.NewReader(data), resp.Body}, int64(len(data))
 }
 
-// Peek reads up to limit bytes of the body and leaves them to be read again. whole reports that there are no more.
+// Peek reads a body of up to limit bytes, and leaves it to be read again. Of a longer one it returns no data.
 func Peek(resp *http.Response, limit int64) (data []byte, whole bool, err error) {
-	data, err = rpc.ReadUpTo(resp.Body, resp.ContentLength, limit)
-	if whole = int64(len(data)) <= limit; whole {
-		SetBody(resp, data)
+	data, longer, err := rpc.ReadUpTo(resp.Body, resp.ContentLength, limit)
+	if longer != nil {
+		resp.Body = body{longer, resp.Body}
 	} else {
-		resp.Body = body{io.MultiReader(bytes.NewReader(data), resp.Body), resp.Body}
+		SetBody(resp, data)
 	}
-	return data, whole, err
+	return data, longer == nil, err
 }
 
 // Decompress undoes the compression that an upstream applied without being asked.
@@ -91,8 +91,8 @@ type eventRewriter struct {
 	source   io.ReadCloser
 	chunk    []byte
 	boundary rpc.Boundary
-	event    []byte // the part of the current event that is held back
-	passing  bool   // the current event is over the limit and goes through unread
+	event    rpc.Pieces // the part of the current event that is held back
+	passing  bool       // the current event is over the limit and goes through unread
 	ready    []byte
 	err      error
 }
@@ -109,7 +109,7 @@ func (r *eventRewriter) Read(p []byte) (int, error) {
 			chunk = p // as scratch space
 		}
 		n, err := r.source.Read(chunk)
-		if r.err = r.consume(chunk[:n]); r.err == nil && errors.Is(err, io.EOF) && len(r.event) > 0 {
+		if r.err = r.consume(chunk[:n]); r.err == nil && errors.Is(err, io.EOF) && r.event.Len() > 0 {
 			r.err = r.release() // some clients act on an event that lacks its blank line
 		}
 		if r.err == nil {
@@ -133,8 +133,9 @@ func (r *eventRewriter) consume(p []byte) error {
 		}
 		n, _ := r.boundary.Next(piece)
 		ended := r.boundary.AtRest()
-		r.event, p = append(r.event, p[:n]...), p[n:]
-		if r.passing = r.passing || int64(len(r.event)) > r.Limit; r.passing && !r.Lenient {
+		r.event.Add(p[:n])
+		p = p[n:]
+		if r.passing = r.passing || r.event.Len() > r.Limit; r.passing && !r.Lenient {
 			return rpc.ErrTooLarge
 		}
 		if ended || r.passing {
@@ -148,8 +149,7 @@ func (r *eventRewriter) consume(p []byte) error {
 }
 
 func (r *eventRewriter) release() error {
-	raw := r.event
-	r.event = nil
+	raw := r.event.Take()
 	// A stray line is left out, since a client that ignores the content type could find a message in it.
 	switch event := rpc.ParseEvent(raw); {
 	case r.passing:

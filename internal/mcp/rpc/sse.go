@@ -152,27 +152,26 @@ func NewEventReader(r io.Reader, limit int64) *EventReader {
 
 // Next returns the next event that has data. One that the stream's end cuts short is dropped, unless it holds a whole JSON object.
 func (r *EventReader) Next() (Event, error) {
-	var raw bytes.Buffer
+	var raw Pieces
 	for {
 		if _, err := r.r.Peek(1); err != nil {
-			if e := ParseEvent(raw.Bytes()); ParseObject(e.Data) != nil {
+			if e := ParseEvent(raw.Take()); ParseObject(e.Data) != nil {
 				return e, nil
 			}
 			return Event{}, err
 		}
 		buffered, _ := r.r.Peek(r.r.Buffered())
 		n, ended := r.boundary.Next(buffered)
-		raw.Write(buffered[:n])
+		raw.Add(buffered[:n])
 		_, _ = r.r.Discard(n)
-		if int64(raw.Len()) > r.limit {
+		if raw.Len() > r.limit {
 			return Event{}, ErrTooLarge
 		}
 		if ended {
-			e := ParseEvent(raw.Bytes())
+			e := ParseEvent(raw.Take())
 			if r.LastID = cmp.Or(e.ID, r.LastID); len(e.Data) > 0 {
 				return e, nil
 			}
-			raw.Reset()
 		}
 	}
 }
@@ -181,10 +180,10 @@ func (r *EventReader) Next() (Event, error) {
 // body holds if the content type is wrong, and returns the id of the last event. length is -1 if it is not known.
 func ReadMessages(contentType string, body io.Reader, length, limit int64, handle func(*Message) bool) (lastID string, err error) {
 	if !IsEventStream(contentType) {
-		data, err := ReadUpTo(body, length, limit)
+		data, tooLong, err := ReadUpTo(body, length, limit)
 		if err != nil {
 			return "", err
-		} else if int64(len(data)) > limit {
+		} else if tooLong != nil {
 			return "", ErrTooLarge
 		}
 		if m, err := Parse(bytes.TrimPrefix(data, []byte("\ufeff"))); err == nil {
@@ -204,14 +203,4 @@ func ReadMessages(contentType string, body io.Reader, length, limit int64, handl
 			return events.LastID, nil
 		}
 	}
-}
-
-// ReadUpTo reads a body of a claimed length, or -1, but no more than one byte past limit.
-func ReadUpTo(body io.Reader, length, limit int64) ([]byte, error) {
-	if length < 0 || length > min(limit, 1<<20) {
-		return io.ReadAll(io.LimitReader(body, limit+1))
-	}
-	data := make([]byte, length)
-	_, err := io.ReadFull(body, data)
-	return data, err
 }
