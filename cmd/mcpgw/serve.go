@@ -9,6 +9,7 @@ import (
 	"net"
 	"os"
 	"os/signal"
+	"strings"
 	"sync"
 	"syscall"
 
@@ -56,19 +57,11 @@ func (a *app) serve(cmd *cobra.Command, flags serveFlags) (err error) {
 	defer signal.Stop(hangups)
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
 
-	// The port comes first, so that a start which cannot serve does not use up the one showing of the admin key.
-	ln, err := (&net.ListenConfig{}).Listen(ctx, "tcp", cfg.Listen)
-	if err != nil {
-		return fmt.Errorf("%w; stop what is using the address, or change listen in the config", err)
-	}
-	defer ln.Close()
-	g, err := gateway.New(ctx, cfg.Bound(ln.Addr()), log)
-	for attempt := 0; errors.Is(err, store.ErrLocked) && attempt < 5; attempt++ { // a command may have the store for a moment
-		g, err = gateway.New(ctx, cfg.Bound(ln.Addr()), log)
-	}
+	g, ln, err := open(ctx, cfg, log)
 	if err != nil {
 		return err
 	}
+	defer ln.Close()
 	defer func() { err = errors.Join(err, g.Close()) }()
 	key, err := g.FirstStart(ctx)
 	if err != nil {
@@ -85,4 +78,27 @@ func (a *app) serve(cmd *cobra.Command, flags serveFlags) (err error) {
 	flush()
 	welcome{cfg: g.Config(), address: ln.Addr(), newKey: key, hasKeyFile: g.HasAdminKeyFile(ctx), isStarter: isStarter}.print(cmd.OutOrStdout())
 	return g.Serve(ctx, ln)
+}
+
+// open opens the store before the port, so that a start which the store refuses never looks ready. Both come before FirstStart,
+// so that a start which cannot serve does not use up the one showing of the admin key.
+func open(ctx context.Context, cfg *config.Config, log *slog.Logger) (g *gateway.Gateway, ln net.Listener, err error) {
+	if !strings.HasSuffix(cfg.Listen, ":0") { // otherwise the gateway's URL depends on the port that it gets
+		if g, err = gateway.New(ctx, cfg, log); err != nil && !errors.Is(err, store.ErrLocked) {
+			return nil, nil, err
+		}
+	}
+	if ln, err = (&net.ListenConfig{}).Listen(ctx, "tcp", cfg.Listen); err != nil {
+		if g != nil {
+			_ = g.Close()
+		}
+		return nil, nil, fmt.Errorf("%w; stop what is using the address, or change listen in the config", err)
+	}
+	for attempt := 0; g == nil; attempt++ { // a command may have the store for a moment
+		if g, err = gateway.New(ctx, cfg.Bound(ln.Addr()), log); err != nil && (attempt == 4 || !errors.Is(err, store.ErrLocked)) {
+			_ = ln.Close()
+			return nil, nil, err
+		}
+	}
+	return g, ln, nil
 }
