@@ -1,10 +1,10 @@
 package oauth
 
 import (
-	"net/http"
-
+	"github.com/mcpgw/mcpgw/internal/access/switches"
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/inbound/signin"
 	"github.com/mcpgw/mcpgw/oauth/internal/authserver"
@@ -25,12 +25,12 @@ type Server struct {
 }
 
 // New returns the server. upstreams lets a sign-in go on to the consent of an upstream server.
-func New(cfg *config.Config, auth *authn.Authenticator, signIn *signin.Service, upstreams authserver.Upstreams, trail *audit.Trail) *Server {
-	return &Server{authserver.New(cfg, auth, signIn, upstreams, trail), &TokenAPI{Config: cfg, Auth: auth, Audit: trail}}
+func New(cfg *config.Config, auth *authn.Authenticator, signIn *signin.Service, upstreams authserver.Upstreams, board *switches.Board, trail *audit.Trail) *Server {
+	return &Server{authserver.New(cfg, auth, signIn, upstreams, board, trail), &TokenAPI{Config: cfg, Auth: auth, Audit: trail}}
 }
 
 // Register adds the routes.
-func (s *Server) Register(mux *http.ServeMux) {
+func (s *Server) Register(mux *httpapi.Mux) {
 	s.Server.Register(mux)
 	s.Tokens.Register(mux)
 }

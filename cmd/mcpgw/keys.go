@@ -35,6 +35,9 @@ func (a *app) keysCommand() *cobra.Command {
 func (c *client) printKey(k *admin.Key, err error) error {
 	if err == nil && !c.asJSON {
 		fmt.Fprintf(c.ErrOrStderr(), "This is the key %q. It is not shown again.\n", k.Name)
+		if !k.ExpiresAt.IsZero() {
+			fmt.Fprintf(c.ErrOrStderr(), "It expires at %s.\n", when(k.ExpiresAt.Std()))
+		}
 	}
 	return say(c, k, err, func(k *admin.Key) string { return k.Key })
 }

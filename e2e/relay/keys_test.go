@@ -73,7 +73,7 @@ servers:
 			if reached := len(up.Seen()) > before; reached != (tc.status == 200) || r.Status != tc.status {
 				t.Fatalf("got %d %s, want %d; reached the upstream: %v", r.Status, r.Body, tc.status, reached)
 			}
-			if strings.HasPrefix(r.Header.Get("WWW-Authenticate"), "Bearer ") != (tc.status == 401) {
+			if strings.HasPrefix(r.Header.Get("WWW-Authenticate"), "Bearer ") != (tc.status == 401 || tc.name == "no scope") {
 				t.Errorf("a %d has the challenge %q", r.Status, r.Header.Get("WWW-Authenticate"))
 			}
 			if tc.status != 200 {

@@ -150,8 +150,9 @@ func TestUnknownScopesAreDropped(t *testing.T) {
 	} {
 		page := b.Open(app.AuthorizeURL("notes", "scope", asked))
 		equal(t, asked+": whether the page says read-only", strings.Contains(page.Text, "read-only"), want == "mcp:read")
-		tokens := app.Refresh(refresh(app.Redeem(page.Submit("decision", "allow").Code())), "scope", "mcp").Want(http.StatusOK)
+		tokens := app.Redeem(page.Submit("decision", "allow").Code())
 		equal(t, asked+": the scope", tokens.Field("scope"), want)
+		tokens = app.Refresh(refresh(tokens), "scope", "mcp").Want(http.StatusOK)
 		equal(t, asked+": whether it calls a tool that may write", strings.Contains(f.Call("notes", access(tokens), "echo").Body, "called"), want != "mcp:read")
 	}
 }

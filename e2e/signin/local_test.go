@@ -47,8 +47,8 @@ func TestKeyPassesOnNoMoreThanItsRights(t *testing.T) {
 	}
 	with("-service").Shows(http.StatusForbidden, "service key")
 	with("-old").Shows(http.StatusUnauthorized, "not right")
-	with("-viewer").Shows(http.StatusForbidden, "may not call").Submit("decision", "allow").Shows(http.StatusForbidden)
-	with("-narrow").Shows(http.StatusForbidden, "does not have access").Submit("decision", "allow").Shows(http.StatusForbidden)
+	with("-viewer").Shows(http.StatusForbidden, "execute_agent").Submit("decision", "allow").Shows(http.StatusForbidden)
+	with("-narrow").Shows(http.StatusForbidden, "not granted").Submit("decision", "allow").Shows(http.StatusForbidden)
 	f.Call("notes", f.SignIn("", "", anaKey+"-narrow"), "echo").Want(http.StatusForbidden)
 	f.upstream.WantSeen(0)
 }
@@ -69,8 +69,8 @@ func TestPasswordsAreThrottledPerAccountAndAddress(t *testing.T) {
 	equal(t, "whether there is a Retry-After", locked.Header.Get("Retry-After") != "", true)
 	try(50, "ana", anaKey).Shows(http.StatusOK, "Signed in as")
 
-	for range 30 {
-		try(60, "", "pk_wrong")
+	for i := range 30 {
+		try(60, fmt.Sprint("user-", i), "wrong")
 	}
 	try(60, "bo", password).Shows(http.StatusTooManyRequests)
 	try(61, "bo", password).Shows(http.StatusOK, "Not bo?")

@@ -13,6 +13,7 @@ import (
 	"sync"
 	"time"
 
+	lru "github.com/hashicorp/golang-lru/v2"
 	"golang.org/x/time/rate"
 
 	"github.com/mcpgw/mcpgw/internal/config"
@@ -27,8 +28,16 @@ const (
 	Dropped           = "events_dropped"
 )
 
-// maxPending bounds the events that wait for a store which is down.
-const maxPending = 10_000
+const (
+	// maxPending bounds the events that wait for a store which is down. Past half of it, a source can have only a few waiting.
+	maxPending = 10_000
+	fewPending = 20
+	// maxRefused bounds the sources whose rate of refusals is remembered.
+	maxRefused = 10_000
+)
+
+// Strangers starts the source of an event that no known caller caused.
+const Strangers = "strangers/"
 
 // Event is one row of the trail. No field ever holds a secret.
 type Event struct {
@@ -42,11 +51,15 @@ type Event struct {
 	Address   string    `json:"address,omitempty"`
 	Detail    string    `json:"detail,omitempty"`
 	RequestID string    `json:"request_id,omitempty"`
+
+	// Source says whose share of the trail the event takes up, in up to three parts from the widest to the narrowest.
+	Source string `json:"-"`
 }
 
 type record struct {
 	Event
-	Until time.Time `json:"until"`
+	Source string    `json:"source,omitempty"`
+	Until  time.Time `json:"until"`
 }
 
 func (r *record) Expiry() time.Time { return r.Until }
@@ -56,20 +69,23 @@ type Trail struct {
 	// tables holds the events of known actors and then, apart, those that a stranger can cause.
 	tables    [2]store.Table[record]
 	strangers *rate.Limiter
+	refused   *lru.Cache[string, *rate.Limiter] // by source
 
 	flushing sync.Mutex
 	mu       sync.Mutex
 	settings config.Audit
 	pending  [2][]store.Item[record]
+	waiting  map[string]int // events in pending, by the line of their source
 	dropped  int
 	last     int64
 }
 
 // NewTrail returns a trail. Its owner calls Flush every second and Trim now and then.
 func NewTrail(db *store.DB, settings config.Audit) *Trail {
+	refused, _ := lru.New[string, *rate.Limiter](maxRefused) // fails only for a size below 1
 	return &Trail{
 		tables:    [2]store.Table[record]{store.NewTable[record](db, store.AuditEvents), store.NewTable[record](db, store.AuditRefusals)},
-		strangers: rate.NewLimiter(10, 200), settings: settings,
+		strangers: rate.NewLimiter(100, 2000), refused: refused, waiting: map[string]int{}, settings: settings,
 	}
 }
 
@@ -88,11 +104,23 @@ func (t *Trail) Record(e Event) {
 	if e.Type == CredentialRefused || e.Type == SignInFailed {
 		table = 1
 	}
-	if len(t.pending[table]) >= maxPending || table == 1 && !t.strangers.Allow() {
+	line, queued := e.Source[:strings.LastIndexByte(e.Source, '/')+1], len(t.pending[table])
+	if queued >= maxPending || queued >= maxPending/2 && t.waiting[line] >= fewPending || table == 1 && !t.allowRefusal(e.Source) {
 		t.dropped++
 		return
 	}
+	t.waiting[line]++
 	t.queue(table, e)
+}
+
+// allowRefusal limits the refusals of each source, and those of all strangers together.
+func (t *Trail) allowRefusal(source string) bool {
+	own, known := t.refused.Get(source)
+	if !known {
+		own = rate.NewLimiter(10, 200)
+		t.refused.Add(source, own)
+	}
+	return own.Allow() && (!strings.HasPrefix(source, Strangers) || t.strangers.Allow())
 }
 
 func (t *Trail) queue(table int, e Event) {
@@ -104,7 +132,7 @@ func (t *Trail) queue(table int, e Event) {
 			*field = strings.ToValidUTF8((*field)[:500], "") + "…"
 		}
 	}
-	t.pending[table] = append(t.pending[table], store.Item[record]{ID: e.ID, Value: &record{e, e.Time.Add(t.settings.Retention.Std())}})
+	t.pending[table] = append(t.pending[table], store.Item[record]{ID: e.ID, Value: &record{e, e.Source, e.Time.Add(t.settings.Retention.Std())}})
 }
 
 // Flush writes the queued events. Those that cannot be written stay queued.
@@ -134,15 +162,20 @@ func (t *Trail) Flush(ctx context.Context) error {
 			t.mu.Unlock()
 		}
 	}
+	if errs == nil {
+		t.mu.Lock()
+		clear(t.waiting)
+		t.mu.Unlock()
+	}
 	return errors.Join(errs...)
 }
 
-// Trim deletes the oldest events past audit.max_events.
+// Trim keeps the trail within audit.max_events, at the cost of those who have filled it.
 func (t *Trail) Trim(ctx context.Context) error {
 	t.mu.Lock()
 	keep := t.settings.MaxEvents
 	t.mu.Unlock()
-	return errors.Join(t.tables[0].Trim(ctx, keep), t.tables[1].Trim(ctx, keep))
+	return errors.Join(trim(ctx, t.tables[0], keep), trim(ctx, t.tables[1], keep))
 }
 
 // List returns up to limit events that keep accepts, newest first, starting after the one with the id after.

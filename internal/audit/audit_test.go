@@ -5,6 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
+	"math/rand/v2"
+	"slices"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -55,12 +58,14 @@ func TestAFloodOfRefusalsIsCappedAndPushesNothingElseOut(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		trail, _ := newTrail(t, 50)
 		trail.Record(Event{Type: TokenRevoked})
+		trail.Record(Event{Type: CredentialRefused, Target: "before", Source: Strangers + "a/"})
 		for i := range 1000 {
-			trail.Record(Event{Type: CredentialRefused, Target: fmt.Sprint(i)})
+			trail.Record(Event{Type: CredentialRefused, Target: fmt.Sprint(i), Source: Strangers + "b/"})
 		}
+		trail.Record(Event{Type: CredentialRefused, Target: "during", Source: Strangers + "c/"})
 		must(t, errors.Join(trail.Flush(t.Context()), trail.Trim(t.Context())))
 		refused, dropped := list(t, trail, CredentialRefused), list(t, trail, Dropped)
-		if len(refused) != 49 || refused[0].Target != "199" || len(list(t, trail, TokenRevoked)) != 1 {
+		if len(refused) != 47 || refused[0].Target != "during" || refused[1].Target != "199" || refused[46].Target != "before" || len(list(t, trail, TokenRevoked)) != 1 {
 			t.Errorf("the trail has lost the revocation, or has the refusals %v", refused)
 		}
 		if len(dropped) != 1 || dropped[0].Detail != "800 events came too fast to be recorded" {
@@ -77,8 +82,8 @@ func TestABoundedNumberOfEventsWaitForAFailingStore(t *testing.T) {
 	trail, backend := newTrail(t, 50)
 	trail.Record(Event{Type: "first"})
 	backend.during = func() {
-		for range maxPending {
-			trail.Record(Event{Type: TokenRevoked})
+		for i := range maxPending {
+			trail.Record(Event{Type: TokenRevoked, Source: fmt.Sprint("people/", i, "/")})
 		}
 	}
 	if err := trail.Flush(t.Context()); err == nil || len(trail.pending[0]) != maxPending {
@@ -87,5 +92,58 @@ func TestABoundedNumberOfEventsWaitForAFailingStore(t *testing.T) {
 	backend.during = nil
 	if len(list(t, trail, "first")) != 1 {
 		t.Error("the event that waited longest is lost")
+	}
+}
+
+func TestOneCallerDoesNotFillTheQueueOfAFailingStore(t *testing.T) {
+	trail, _ := newTrail(t, 50)
+	for i := range 2 * maxPending {
+		trail.Record(Event{Type: TokenRevoked, Source: fmt.Sprint("keys/hr/", i)})
+	}
+	trail.Record(Event{Type: "late", Source: "keys/root/root"})
+	if len(list(t, trail, "late")) != 1 {
+		t.Error("the flood has crowded out another's event")
+	}
+}
+
+func TestStrangersTogetherDoNotCrowdOutAKnownCallersRefusal(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		trail, _ := newTrail(t, 50)
+		for i := range maxPending {
+			trail.Record(Event{Type: SignInFailed, Source: fmt.Sprint(Strangers, i, "/")})
+		}
+		trail.Record(Event{Type: CredentialRefused, Source: "keys/ci/ci"})
+		if len(trail.pending[1]) != 2001 || len(list(t, trail, CredentialRefused)) != 1 {
+			t.Errorf("%d refusals were queued", len(trail.pending[1]))
+		}
+	})
+}
+
+func TestTrimmingTakesTheOldestOfThoseWhoRecordedMost(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	for range 300 {
+		var entries []entry
+		for i := range random.IntN(400) {
+			skewed := func() string { return fmt.Sprint(min(random.IntN(5), random.IntN(5))) }
+			entries = append(entries, entry{fmt.Sprintf("%04d", i), [4]string{"people", skewed(), skewed(), "type"}})
+		}
+		keep := 25 + random.IntN(200)
+		dropped := surplus(entries, keep, 0)
+		kept, lost, spared := map[string]int{}, map[string]bool{}, map[[4]string]bool{}
+		for _, e := range entries {
+			if !slices.Contains(dropped, e.id) {
+				kept[e.path[1]], spared[e.path] = kept[e.path[1]]+1, true
+			} else if lost[e.path[1]] = true; spared[e.path] {
+				t.Fatalf("%v is dropped, and an older event of its source is kept", e)
+			}
+		}
+		if len(entries)-len(dropped) != min(keep, len(entries)) {
+			t.Fatalf("of %d events, %d are dropped to keep %d", len(entries), len(dropped), keep)
+		}
+		for loser := range lost {
+			if most := slices.Max(slices.Collect(maps.Values(kept))); kept[loser] < most-1 {
+				t.Fatalf("%s lost events and keeps %d, while another keeps %d", loser, kept[loser], most)
+			}
+		}
 	}
 }

@@ -1,13 +1,13 @@
-// Package caller describes who is calling and what rights they hold, however they proved it.
+// Package caller describes who is calling, however they proved it.
 package caller
 
 import (
-	"slices"
+	"cmp"
 	"strings"
 	"time"
 
-	"github.com/mcpgw/mcpgw/internal/claims"
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/rights"
 	"github.com/mcpgw/mcpgw/internal/secret"
 )
 
@@ -24,10 +24,18 @@ const (
 type Person struct {
 	Issuer  string `json:"issuer"`
 	Subject string `json:"subject"`
+	// Life tells apart the local users, or the service keys, that have had one name. It is empty for the first.
+	Life string `json:"life,omitempty"`
 }
 
-// ID returns a short name for the pair, for keys in stores and caches.
-func (p Person) ID() string { return secret.Hash(secret.Hash(p.Issuer) + p.Subject)[:32] }
+// ID returns a short name for the person, for keys in stores and caches.
+func (p Person) ID() string {
+	issuer := p.Issuer
+	if p.Life != "" {
+		issuer += "/" + p.Life
+	}
+	return secret.Hash(secret.Hash(issuer) + p.Subject)[:32]
+}
 
 // IsService reports whether no human stands behind the identity.
 func (p Person) IsService() bool {
@@ -36,38 +44,23 @@ func (p Person) IsService() bool {
 
 // Caller is an authenticated identity with its rights. Callers are cached and shared, so one is never changed.
 type Caller struct {
+	rights.Rights
 	Person   Person
 	PersonID string
 	Name     string // for logs
-	Way      string // how it got in: one of the values of a server's accept
+	Tenant   string
+	// Maker is the Line of whoever made the user or key, unless that was an admin of the whole gateway.
+	Maker string
 
-	Organisation string
-	Workspace    string
-	Tenant       string
-	Role         string
-	Scopes       []string
-	Claims       claims.Set
-
-	// Key is the API key behind the credential, if any. Account names whose counters RateLimits and UsageLimits use.
-	Key         *config.APIKey
-	Account     string
-	RateLimits  []config.Limit
-	UsageLimits []config.Limit
-	Defaults    config.Defaults
-	Servers     []string // nil: all that the workspace has
-
-	// Resource, if set, is the only URL at which the credential is good.
-	Resource string
-	// Provider is the single sign-on provider at which the caller signed in, if any.
-	Provider string
+	// Key is the API key behind the credential, if any.
+	Key *config.APIKey
 	// Voucher names the keys or the endpoint that vouched for an external token.
 	Voucher string
 	GrantID string
 	// Token is the caller's own token, if it may be passed on. IdP holds what token exchange can trade.
 	Token   string
 	IdP     IdPTokens
-	TokenID string    // the jti, with its issuer
-	Expires time.Time // zero: never
+	TokenID string // the jti, with its issuer
 
 	// Tags name everything whose revocation ends this caller's access, and Checked is when none of it was revoked.
 	Tags    []string
@@ -80,16 +73,15 @@ type IdPTokens struct {
 	ID     string `json:"id,omitempty"`
 }
 
-// HasScope reports whether the caller holds the scope.
-func (c *Caller) HasScope(scope string) bool { return slices.Contains(c.Scopes, scope) }
+// Line names the caller together with all the users and keys that come from it: its provider, a slash, and its person.
+func (c *Caller) Line() string {
+	return cmp.Or(c.Maker, secret.Hash(cmp.Or(c.Voucher, c.Person.Issuer))[:8]+"/"+c.Person.ID()[:12])
+}
 
-// MayInvoke reports whether the caller's scopes let it onto MCP routes at all.
-func (c *Caller) MayInvoke() bool { return c.HasScope(config.ScopeInvoke) || c.HasScope(ScopeRead) }
-
-// ReadOnly reports whether the caller may call only tools that are annotated readOnlyHint.
-func (c *Caller) ReadOnly() bool { return !c.HasScope(config.ScopeInvoke) }
-
-// MayUse reports whether the credential was granted the server.
-func (c *Caller) MayUse(server string) bool {
-	return c.Servers == nil || slices.Contains(c.Servers, server) || slices.Contains(c.Servers, "*")
+// Holder names the credential, or the person if it is no key, for quotas that one of a person's keys must not spend for the others.
+func (c *Caller) Holder() string {
+	if c.Key != nil {
+		return c.AccountID
+	}
+	return c.PersonID
 }

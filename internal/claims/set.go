@@ -3,6 +3,7 @@ package claims
 
 import (
 	"math"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -34,6 +35,11 @@ func Quote(s string) jsontext.Value {
 func (s Set) Has(name string) bool {
 	v := s.find(name)
 	return len(v) > 0 && v.Kind() != 'n'
+}
+
+// Missing returns those of the names that the set lacks, with commas between them.
+func (s Set) Missing(names []string) string {
+	return strings.Join(slices.DeleteFunc(slices.Clone(names), s.Has), ", ")
 }
 
 // find looks for the name as written and then as a dotted path, such as Keycloak's realm_access.roles.

@@ -2,6 +2,7 @@ package config
 
 import (
 	"slices"
+	"strings"
 
 	"github.com/go-json-experiment/json/jsontext"
 
@@ -49,10 +50,19 @@ func (v *JWTValidation) Issuers() []string {
 	return nil
 }
 
+// Missing words the refusal of a request that lacks the token.
+func (v *JWTValidation) Missing() string {
+	if strings.EqualFold(v.HeaderKey, "Authorization") {
+		return "Missing Authorization header"
+	}
+	return "Missing " + v.HeaderKey + " header"
+}
+
 // OAuth configures the gateway's own authorization server.
 type OAuth struct {
 	AccessTokenTTL          Duration       `json:"access_token_ttl"`
 	RefreshTokenTTL         Duration       `json:"refresh_token_ttl"`
+	SignInTTL               Duration       `json:"sign_in_ttl"` // however often it is refreshed
 	RefreshGrace            Duration       `json:"refresh_grace"`
 	Clients                 []*OAuthClient `json:"clients"`
 	DynamicRegistration     bool           `json:"dynamic_registration"`

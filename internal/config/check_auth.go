@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/go-json-experiment/json/jsontext"
 
@@ -107,6 +108,10 @@ func (l *loader) checkOAuth() {
 	o := &l.cfg.OAuth
 	l.positive("oauth/access_token_ttl", o.AccessTokenTTL)
 	l.positive("oauth/refresh_token_ttl", o.RefreshTokenTTL)
+	if !l.has("oauth/sign_in_ttl") {
+		o.SignInTTL = max(Duration(90*24*time.Hour), o.RefreshTokenTTL)
+	}
+	l.positive("oauth/sign_in_ttl", o.SignInTTL)
 	for i, c := range o.Clients {
 		path := index("oauth/clients", i)
 		l.required(path+"/client_id", c.ClientID)

@@ -8,9 +8,9 @@ import (
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
-	"github.com/mcpgw/mcpgw/internal/inbound/grants"
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/rights"
 )
 
 // target is what a request asks for.
@@ -40,7 +40,7 @@ func (g *Gateway) admit(ctx context.Context, snap *snapshot, at target, address 
 	return g.admitCaller(snap, at, who)
 }
 
-// admitCaller is admit for a caller who has come in a way that the server accepts.
+// admitCaller is admit for a caller who has been authenticated.
 func (g *Gateway) admitCaller(snap *snapshot, at target, who *caller.Caller) (a *admission, err error) {
 	a = &admission{target: at, snap: snap, caller: who}
 	if a.server = snap.server(at.slug); a.server == nil {
@@ -64,27 +64,14 @@ func (s *snapshot) authenticate(ctx context.Context, at target, address string) 
 
 // permit is the part of admit that needs neither the store nor the network.
 func (g *Gateway) permit(at target, s *config.Server, who *caller.Caller, tool string) error {
-	// A token of a server's own identity provider was checked by that server's rules, on whichever route it came.
-	ownToken := who.Way == config.AcceptJWT && (who.Resource == at.slug || at.slug == config.AllServers)
-	if who.Resource != "" && who.Resource != grants.AnyRoute && who.Resource != at.route && !ownToken {
-		return refusal.Newf(refusal.WrongResource, "The access token was issued for another resource")
+	place := rights.Place{Server: s, Route: at.route, Workspace: at.workspace}
+	if at.slug == config.AllServers {
+		place.Server = nil
 	}
-	if err := g.switches.Check(who, at.slug, tool); err != nil {
+	if err := who.MayUse(place); err != nil {
 		return err
 	}
-	switch {
-	case at.workspace != "" && at.workspace != who.Workspace:
-		return refusal.Newf(refusal.WrongWorkspace, "The credential is for the workspace %q, not %.64q", who.Workspace, at.workspace)
-	case !who.MayInvoke():
-		return refusal.Newf(refusal.MissingScope, "The credential lacks the scope %s", config.ScopeInvoke)
-	case !who.Can(caller.ExecuteAgent):
-		return refusal.Newf(refusal.MissingRole, "The caller's role lacks the permission %s", caller.ExecuteAgent)
-	case !s.Serves(who.Workspace):
-		return refusal.Newf(refusal.WrongWorkspace, "The server %q is not open to the workspace %q", s.Slug, who.Workspace)
-	case !who.MayUse(s.Slug) && s.Slug != config.AllServers:
-		return refusal.Newf(refusal.ServerNotGranted, "The credential is not granted the server %q", s.Slug)
-	}
-	return nil
+	return g.switches.Check(who, at.slug, tool)
 }
 
 // admitHanded checks again a request that another replica has handed over.

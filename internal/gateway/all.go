@@ -68,9 +68,7 @@ func (m *members) admit(ctx context.Context, slug string) (*admission, error) {
 	var a *admission
 	var err error
 	if who := m.outer.caller; m.fresh && snap == m.outer.snap && authn.HoldsAt(s.Server, who) {
-		if err = snap.auth.Accepts(s.Server, who); err == nil {
-			a, err = m.g.admitCaller(snap, at, who)
-		}
+		a, err = m.g.admitCaller(snap, at, who)
 	} else {
 		a, err = m.g.admit(ctx, snap, at, "") // a failure is not counted twice
 	}

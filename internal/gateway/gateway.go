@@ -46,6 +46,7 @@ type Gateway struct {
 	reloading sync.Mutex
 	serving   atomic.Bool
 	draining  atomic.Bool
+	unsettled atomic.Bool   // the names in the config have yet to be recorded
 	reread    chan struct{} // asks for the switches and signing keys to be read again
 
 	life    context.Context // ends when the gateway closes
@@ -66,6 +67,9 @@ func New(ctx context.Context, cfg *config.Config, log *slog.Logger) (*Gateway, e
 	}
 	ctx, g.stop = context.WithCancel(context.WithoutCancel(ctx))
 	g.life = ctx
+	if err := g.settleNames(g.snapshot.Load(), false); err != nil {
+		return nil, errors.Join(err, g.Close())
+	}
 	g.workers.Go(func() { g.watchCalls(ctx) })
 	g.workers.Go(func() { g.followStore(ctx) })
 	g.workers.Go(func() { g.audit.Run(ctx, g.log) })
@@ -119,14 +123,25 @@ func (g *Gateway) Switches() *switches.Board { return g.switches }
 // Audit returns the audit trail.
 func (g *Gateway) Audit() *audit.Trail { return g.audit }
 
-// FirstStart makes the admin key, and returns it, if no gateway has served from this store and the file declares no keys.
+// FirstStart readies the store for a gateway that is about to serve, as opposed to one that a command opens. It makes the
+// admin key, and returns it, if no gateway has served from this store and the file declares no keys.
 func (g *Gateway) FirstStart(ctx context.Context) (key string, err error) {
+	g.reloading.Lock()
+	defer g.reloading.Unlock()
+	g.serveNames(g.snapshot.Load())
 	return g.snapshot.Load().admin.FirstStart(ctx, g.log)
 }
 
 // HasAdminKeyFile reports whether data_dir holds a key that works.
 func (g *Gateway) HasAdminKeyFile(ctx context.Context) bool {
 	return g.snapshot.Load().admin.HasAdminKeyFile(ctx)
+}
+
+// restored catches up with a store that a backup has replaced.
+func (g *Gateway) restored(ctx context.Context) error {
+	g.reloading.Lock()
+	defer g.reloading.Unlock()
+	return errors.Join(g.rereadStore(ctx), g.settleNames(g.snapshot.Load(), g.serving.Load()))
 }
 
 func (g *Gateway) rereadStore(ctx context.Context) error {

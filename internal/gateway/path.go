@@ -105,7 +105,7 @@ func fail(ctx context.Context, x *telemetry.Exchange, w *relay.Writer, snap *sna
 		return
 	}
 	if !w.Started {
-		if r.Reason.Kind().Status == http.StatusUnauthorized {
+		if r.Reason.Kind().Status == http.StatusUnauthorized || r.Reason == refusal.MissingScope {
 			x.Header().Set("WWW-Authenticate", snap.oauth.Challenge(x.Request, at.route, r))
 		}
 		refusal.Write(x, r, id)

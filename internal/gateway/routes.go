@@ -45,7 +45,7 @@ func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 // Control returns the admin API with every right and no credential. It is for the commands, in process or on the control socket.
 func (g *Gateway) Control() http.Handler {
-	routes := &control.Routes{DB: g.db, Trail: g.audit, Restored: g.rereadStore}
+	routes := &control.Routes{DB: g.db, Trail: g.audit, Restored: g.restored}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		snap, x := g.snapshot.Load(), telemetry.NewExchange(w, r, "local")
 		defer g.finish(x, snap)
@@ -86,7 +86,7 @@ func checkArrival(snap *snapshot, w http.ResponseWriter, r *http.Request) error 
 
 // serveOwnRoute serves every route but the MCP ones.
 func (s *snapshot) serveOwnRoute(x *telemetry.Exchange, r *http.Request) {
-	if _, pattern := s.mux.Handler(r); pattern == "" {
+	if !s.mux.Has(r) {
 		refusal.Write(x, noRoute(s.mux, x, r), nil)
 		return
 	}
@@ -94,10 +94,10 @@ func (s *snapshot) serveOwnRoute(x *telemetry.Exchange, r *http.Request) {
 }
 
 // noRoute tells a path that does not exist from one that takes other methods.
-func noRoute(mux *http.ServeMux, w http.ResponseWriter, r *http.Request) error {
+func noRoute(mux *httpapi.Mux, w http.ResponseWriter, r *http.Request) error {
 	var allowed []string
 	for _, method := range []string{http.MethodGet, http.MethodPost, http.MethodPut, http.MethodPatch, http.MethodDelete} {
-		if _, pattern := mux.Handler(&http.Request{Method: method, URL: r.URL, Host: r.Host}); pattern != "" {
+		if mux.Has(&http.Request{Method: method, URL: r.URL, Host: r.Host}) {
 			allowed = append(allowed, method)
 		}
 	}
@@ -112,8 +112,8 @@ func badMethod(w http.ResponseWriter, allowed string) error {
 	return refusal.Newf(refusal.BadMethod, "This route takes %s", allowed)
 }
 
-func (g *Gateway) routes(snap *snapshot) *http.ServeMux {
-	mux := http.NewServeMux()
+func (g *Gateway) routes(snap *snapshot) *httpapi.Mux {
+	mux := &httpapi.Mux{}
 	mux.HandleFunc("GET /health", func(w http.ResponseWriter, _ *http.Request) { httpapi.WriteJSON(w, http.StatusOK, status{"ok"}) })
 	mux.Handle("GET /ready", httpapi.Handler(g.serveReady))
 	mux.Handle("GET "+jwksPath, httpapi.Handler(g.serveJWKS))
@@ -129,6 +129,9 @@ func (g *Gateway) routes(snap *snapshot) *http.ServeMux {
 	snap.connect.Register(mux)
 	return mux
 }
+
+// Routes lists the patterns of every route but the MCP ones.
+func (g *Gateway) Routes() []string { return g.snapshot.Load().mux.Patterns }
 
 type status struct {
 	Status string `json:"status"`

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/inbound/precheck"
 	"github.com/mcpgw/mcpgw/internal/inbound/signin"
@@ -26,9 +27,9 @@ type snapshot struct {
 	oauth    *oauth.Server
 	admin    *admin.Service
 	servers  map[string]*server
-	slugs    []string       // of the servers, in order
-	all      *server        // /mcp
-	mux      *http.ServeMux // every route but the MCP ones
+	slugs    []string     // of the servers, in order
+	all      *server      // /mcp
+	mux      *httpapi.Mux // every route but the MCP ones
 }
 
 // compile takes over from previous, which may be nil, each server whose settings are the same.
@@ -49,7 +50,7 @@ func (g *Gateway) compile(cfg *config.Config, previous *snapshot) (*snapshot, er
 			g.log.Warn("tokens could not be revoked upstream", "server", server, "error", err)
 		},
 	}
-	snap.oauth = oauth.New(cfg, auth, snap.signIn, snap.connect, g.audit)
+	snap.oauth = oauth.New(cfg, auth, snap.signIn, snap.connect, g.switches, g.audit)
 	for slug, settings := range cfg.Servers {
 		var kept *upstream
 		if s := old.servers[slug]; s != nil && s.fingerprint == upstreamFingerprint(cfg, settings) {

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"io"
 	"net/http"
+	"net/netip"
 	"net/url"
 	"os"
 	"strings"
@@ -51,10 +52,20 @@ func VisitOf(ctx context.Context) *Visit {
 func Event(ctx context.Context, kind, target, detail string) audit.Event {
 	v := VisitOf(ctx)
 	e := audit.Event{Type: kind, Target: target, Detail: detail, Address: v.Address, RequestID: v.RequestID}
-	if v.Caller != nil {
-		e.Actor, e.Workspace = v.Caller.Name, v.Caller.Workspace
+	if c := v.Caller; c != nil {
+		e.Actor, e.Workspace, e.Source = c.Name, c.Workspace, c.Line()+"/"+c.PersonID[:12]
+	} else {
+		e.Source = audit.Strangers + Source(v.Address) + "/"
 	}
 	return e
+}
+
+// Source returns what an address is counted under. An IPv6 client has a whole /64 to itself.
+func Source(address string) string {
+	if ip, err := netip.ParseAddr(address); err == nil && ip.Is6() {
+		return netip.PrefixFrom(ip.WithZone(""), 64).Masked().Addr().String()
+	}
+	return address
 }
 
 // ReadBody reads a body of up to limit bytes. setting names the limit for the caller.

@@ -60,10 +60,10 @@ func Prepare(call *Call) *Bill {
 	// Budgets come first, since waiting helps less against them than against a rate limit.
 	workspace := "workspace/" + c.Workspace
 	b.add(call, now, workspace, "usage_limits", w.UsageLimits)
-	b.add(call, now, c.Account, "usage_limits", c.UsageLimits)
+	b.add(call, now, c.AccountID, "usage_limits", c.UsageLimits)
 	b.add(call, now, workspace, "policies", w.Policies)
 	b.add(call, now, workspace, "rate_limits", w.RateLimits)
-	b.add(call, now, c.Account, "rate_limits", c.RateLimits)
+	b.add(call, now, c.AccountID, "rate_limits", c.RateLimits)
 	if len(b.charges) == 0 {
 		return nil
 	}
@@ -136,7 +136,10 @@ func (call *Call) amount(kind string) float64 {
 func (call *Call) attribute(key string) string {
 	switch c := call.Caller; key {
 	case "api_key":
-		return strings.TrimPrefix(c.Account, "key/")
+		if c.Key != nil {
+			return c.Key.Name
+		}
+		return c.AccountID
 	case "user":
 		return c.Name
 	case "workspace_id":
@@ -149,12 +152,15 @@ func (call *Call) attribute(key string) string {
 	return call.Metadata[strings.TrimPrefix(key, "metadata.")]
 }
 
-// group returns an attribute in a form that is safe in a counter's id. People of one name at two issuers count apart.
+// group returns an attribute in a form that is safe in a counter's id. People and keys that share a name count apart.
 func (call *Call) group(key string) string {
 	value := call.attribute(key)
-	if p := call.Caller.Person; key == "user" && p.Issuer != caller.LocalUsers {
-		value = p.Subject + "~" + call.Caller.PersonID[:8]
-	} else if key == "mcp_tool" {
+	switch c := call.Caller; {
+	case key == "user" && (c.Person.Issuer != caller.LocalUsers || c.Person.Life != ""):
+		value = c.Person.Subject + "~" + c.PersonID[:8]
+	case key == "api_key" && c.Key != nil:
+		value = strings.ReplaceAll(strings.TrimPrefix(c.AccountID, "key/"), "/", "~")
+	case key == "mcp_tool":
 		value = policy.Fold(value)
 	}
 	if value = url.PathEscape(value); len(value) > 100 {
@@ -165,12 +171,15 @@ func (call *Call) group(key string) string {
 
 func (call *Call) meets(c config.Condition) bool {
 	value := call.attribute(c.Key)
+	p := call.Caller.Person
 	fits := func(pattern string) bool {
-		return value != "" && policy.Match(pattern, value) || c.Key == "user" && pattern == call.Caller.Person.Subject
+		return value != "" && policy.Match(pattern, value) || c.Key == "user" && pattern == p.Subject && p.Issuer != caller.LocalUsers
 	}
 	// As in tool policy, what restricts a tool holds in any letter case, and what exempts it only in the exact one.
+	// Likewise a name restricts whichever local user has it, and exempts only the one whose subject it is.
 	covers := func(pattern string) bool {
-		return fits(pattern) || c.Key == "mcp_tool" && policy.Match(policy.Fold(pattern), policy.Fold(value))
+		return fits(pattern) || c.Key == "mcp_tool" && policy.Match(policy.Fold(pattern), policy.Fold(value)) ||
+			c.Key == "user" && p.Issuer == caller.LocalUsers && policy.Match(pattern, p.Subject)
 	}
 	return (len(c.Value) == 0 || slices.ContainsFunc(c.Value, covers)) && !slices.ContainsFunc(c.Excludes, fits)
 }
@@ -218,6 +227,7 @@ func (b *Bill) refuse(index int, reset time.Duration) error {
 
 func (s source) String() string {
 	kind, name, _ := strings.Cut(s.owner, "/")
+	name, _, _ = strings.Cut(name, "/")
 	if kind == "token" {
 		return Describe(s.limit) + " for this token"
 	}

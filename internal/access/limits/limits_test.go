@@ -10,6 +10,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/rights"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
 
@@ -27,7 +28,8 @@ func withBackend(t *testing.T, test func(t *testing.T, backend store.Backend)) {
 
 func newCall(policies ...config.Limit) *Call {
 	return &Call{
-		Caller:    &caller.Caller{Person: caller.Person{Issuer: caller.LocalUsers, Subject: "ana"}, Name: "ana", Workspace: "w", Account: "key/k", TokenID: "jti"},
+		Caller: &caller.Caller{Person: caller.Person{Issuer: caller.LocalUsers, Subject: "ana"}, Name: "ana", TokenID: "jti",
+			Key: &config.APIKey{Name: "k"}, Rights: rights.Rights{Workspace: "w", Account: rights.Account{AccountID: "key/k"}}},
 		Workspace: &config.Workspace{Policies: policies}, Server: &config.Server{Slug: "s"}, Tool: "echo",
 	}
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/access/policy"
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/rights"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
 
@@ -31,8 +32,10 @@ func Scopes() []string { return []string{All, Organisation, Workspace, Server, T
 
 // Switch stops the MCP traffic in its scope.
 type Switch struct {
-	Scope  string    `json:"scope"`
-	Name   string    `json:"name,omitempty"`
+	Scope string `json:"scope"`
+	Name  string `json:"name,omitempty"`
+	// Also names the people who had the email address in Name when the switch was thrown. Changing it does not free them.
+	Also   []string  `json:"also,omitempty"`
 	Reason string    `json:"reason,omitempty"`
 	By     string    `json:"by,omitempty"`
 	At     time.Time `json:"at,omitzero"`
@@ -81,7 +84,13 @@ func (b *Board) List() []Switch { return *b.thrown.Load() }
 
 // Throw turns a switch on.
 func (b *Board) Throw(ctx context.Context, s *Switch) error {
-	if err := b.table.Put(ctx, s.ID(), s); err != nil {
+	_, err := b.table.Update(ctx, s.ID(), func(old *Switch) (*Switch, error) {
+		if old != nil { // throwing it again frees nobody
+			s.Also = slices.Compact(slices.Sorted(slices.Values(slices.Concat(s.Also, old.Also))))
+		}
+		return s, nil
+	})
+	if err != nil {
 		return err
 	}
 	return b.announce(ctx)
@@ -114,7 +123,7 @@ func (b *Board) Check(c *caller.Caller, server, tool string) error {
 		if s := &thrown[i]; s.Scope == All {
 			return refusal.Newf(refusal.KillSwitch, "The gateway is stopped by a kill switch")
 		} else if s.covers(c, server, tool) {
-			return refusal.Newf(refusal.KillSwitch, "The %s %q is stopped by a kill switch", s.Scope, s.Name)
+			return s.refusal()
 		}
 	}
 	return nil
@@ -135,9 +144,25 @@ func (s *Switch) covers(c *caller.Caller, server, tool string) bool {
 		}
 		return tool != "" && (policy.Match(pattern, name) || onServer("/") || onServer("__")) // the last is how /mcp shows the tool
 	}
-	// A key that is sent beside a server's token is not the caller's identity, yet the call is made on its account.
-	if c.Key != nil && s.Name == cmp.Or(c.Key.User, c.Key.Name) {
+	if s.names(c.Person.Subject) || s.names(c.Name) || s.Name != "" && strings.EqualFold(s.Name, c.Claims.String("email")) {
 		return true
 	}
-	return s.Name == c.Person.Subject || s.Name == c.Name || s.Name != "" && strings.EqualFold(s.Name, c.Claims.String("email"))
+	// A key that is sent beside a server's token is not the caller's identity, yet the call is made on its account.
+	return c.Key != nil && s.names(cmp.Or(c.Key.User, c.Key.Name))
+}
+
+func (s *Switch) names(who string) bool { return s.Name == who || slices.Contains(s.Also, who) }
+
+// Holds refuses a caller who is under a switch that something made by it might not be under, and who may not lift that switch.
+func (b *Board) Holds(c *caller.Caller) error {
+	for _, s := range b.List() {
+		if s.Scope != All && s.covers(c, "", "") && !c.Everywhere(rights.KillSwitch) {
+			return s.refusal()
+		}
+	}
+	return nil
+}
+
+func (s *Switch) refusal() error {
+	return refusal.Newf(refusal.KillSwitch, "The %s %q is stopped by a kill switch", s.Scope, s.Name)
 }

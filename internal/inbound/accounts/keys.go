@@ -11,6 +11,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/inbound/revocation"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/rights"
 	"github.com/mcpgw/mcpgw/internal/secret"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
@@ -23,58 +24,86 @@ type Key struct {
 	config.APIKey
 	Created time.Time `json:"created,omitzero"`
 	InFile  bool      `json:"-"`
+	Life    string    `json:"life,omitempty"`
+	Maker   string    `json:"maker,omitempty"` // see caller.Caller
+	Via     []string  `json:"via,omitempty"`   // see rights.Rights
 
-	// The user's workspace and role when the key was made.
+	// The user as they were when the key was made.
+	UserLife      string `json:"user_life,omitempty"`
 	UserWorkspace string `json:"user_workspace,omitempty"`
 	UserRole      string `json:"user_role,omitempty"`
 }
 
-// Outlived refuses a stored key whose user has since been moved out of its workspace, or has lost its role.
-func (d *Directory) Outlived(ctx context.Context, k *Key) error {
-	if k.UserWorkspace == "" {
-		return nil
+// AccountID names the counters of the key's limits.
+func (k *Key) AccountID() string { return strings.TrimSuffix(keyName+k.Name+"/"+k.Life, "/") }
+
+// BelongsTo reports whether the key is this person's.
+func (k *Key) BelongsTo(p caller.Person) bool {
+	return p.Issuer == caller.LocalUsers && k.User == p.Subject && (k.InFile || k.UserLife == p.Life)
+}
+
+// UserOf returns the user of a key, or nil if it has none or that user is gone.
+func (d *Directory) UserOf(ctx context.Context, k *Key) (*User, error) {
+	if k.User == "" {
+		return nil, nil
 	}
-	switch u, err := d.User(ctx, k.User); {
-	case err != nil || u == nil:
-		return err
+	u, err := d.User(ctx, k.User)
+	if u == nil || !k.BelongsTo(u.Person()) {
+		return nil, err
+	}
+	return u, nil
+}
+
+// Outlived refuses a key whose user u is gone or disabled, and a stored one whose user has since been moved out of its
+// workspace, or has lost its role.
+func (k *Key) Outlived(u *User) error {
+	switch {
+	case k.User == "":
+	case u == nil || u.Disabled:
+		return errNoUser()
+	case k.UserWorkspace == "":
 	case u.Workspace != k.UserWorkspace && u.Workspace != k.Workspace:
 		return gone("its user has moved to another workspace")
-	case u.Role != k.UserRole && k.Role != "" && !caller.Covers(u.Role, k.Role):
+	case u.Role != k.UserRole && k.Role != "" && !rights.RoleCovers(u.Role, k.Role):
 		return gone("its user no longer has its role")
 	}
 	return nil
 }
+
+// Expired reports whether the key's time is up.
+func (k *Key) Expired() bool { return past(k.ExpiresAt.Std()) }
 
 // LooksLikeKey reports whether a credential is a declared key or has the form of a generated one.
 func (d *Directory) LooksLikeKey(credential string) bool {
 	return strings.HasPrefix(credential, KeyPrefix) || d.byHash[secret.Hash(credential)] != nil
 }
 
-// KeyByHash returns nil if there is no such key.
-func (d *Directory) KeyByHash(ctx context.Context, hash string) (*config.APIKey, error) {
+func (d *Directory) keyByHash(ctx context.Context, hash string) (*Key, error) {
 	if k := d.byHash[hash]; k != nil {
-		return k, nil
+		return d.Key(ctx, k.Name)
 	}
 	name, err := d.hashes.Get(ctx, hash)
-	if err != nil || name == nil {
+	if name == nil {
 		return nil, err
 	}
 	k, err := d.Key(ctx, *name)
-	if err != nil || k == nil || k.KeySHA256 != hash {
+	if k == nil || k.KeySHA256 != hash {
 		return nil, err
 	}
-	if err := d.Outlived(ctx, k); err != nil {
-		return nil, err
-	}
-	return &k.APIKey, k.Tools.Compile()
+	return k, nil
 }
 
 // Key returns the key with this name, or nil.
 func (d *Directory) Key(ctx context.Context, name string) (*Key, error) {
-	if k := d.byName[name]; k != nil {
-		return &Key{APIKey: *k, InFile: true}, nil
+	k := d.byName[name]
+	if k == nil {
+		return d.keys.Get(ctx, cmp.Or(name, "/"))
 	}
-	return d.keys.Get(ctx, name)
+	life, err := d.life(ctx, keyName+name)
+	if err != nil {
+		return nil, err
+	}
+	return &Key{APIKey: *k, InFile: true, Life: life}, nil
 }
 
 // Keys lists the keys that keep accepts, by name. A limit of 0 lists all.
@@ -89,41 +118,49 @@ func (d *Directory) Keys(ctx context.Context, after string, limit int, keep func
 			declared = append(declared, key)
 		}
 	}
-	return page(declared, stored, func(k *Key) string { return k.Name }, after, limit), err
+	keys := page(declared, stored, func(k *Key) string { return k.Name }, after, limit)
+	for _, k := range keys {
+		if k.InFile && err == nil {
+			k.Life, err = d.life(ctx, keyName+k.Name)
+		}
+	}
+	return keys, err
 }
 
 // NewSecret returns the secret for a new key.
 func NewSecret() string { return KeyPrefix + secret.Random() }
 
-// CreateKey checks and stores a key whose secret is plain.
-func (d *Directory) CreateKey(ctx context.Context, spec config.APIKey, plain string) (*Key, error) {
-	k := &Key{Created: time.Now()}
-	if spec.User != "" {
-		u, err := d.User(ctx, spec.User)
-		if err != nil {
-			return nil, err
-		}
-		if u == nil {
-			return nil, refusal.Newf(refusal.BadRequest, "There is no user named %q", spec.User)
-		}
-		spec.Workspace, k.UserWorkspace, k.UserRole = cmp.Or(spec.Workspace, u.Workspace), u.Workspace, u.Role
+// NewKey checks a key for the store and fills in its defaults. u is its user, or nil.
+func (d *Directory) NewKey(spec config.APIKey, u *User) (*Key, error) {
+	k := &Key{APIKey: spec, Created: time.Now()}
+	if u != nil {
+		k.User, k.Workspace = u.Name, cmp.Or(spec.Workspace, u.Workspace)
+		k.UserLife, k.UserWorkspace, k.UserRole = u.Life, u.Workspace, u.Role
 	}
-	if err := d.cfg.CheckKey(&spec); err != nil {
+	if err := d.cfg.CheckKey(&k.APIKey); err != nil {
 		return nil, refusal.New(refusal.BadRequest, err.Error(), nil)
 	}
-	spec.Key, spec.KeySHA256 = "", secret.Hash(plain)
-	k.APIKey = spec
-	if old, err := d.Key(ctx, k.Name); err != nil || old != nil {
-		return nil, taken("key", k.Name, err)
+	return k, nil
+}
+
+// CreateKey stores a key from NewKey, whose secret is plain.
+func (d *Directory) CreateKey(ctx context.Context, k *Key, plain string) error {
+	old, err := d.Key(ctx, k.Name)
+	if old != nil || err != nil {
+		return taken("key", k.Name, err)
+	}
+	k.KeySHA256 = secret.Hash(plain)
+	if k.Life, err = d.take(ctx, keyName+k.Name, keyMark(k.KeySHA256)); err != nil {
+		return err
 	}
 	// The index comes first: on its own it opens nothing.
 	if err := d.hashes.Put(ctx, k.KeySHA256, &k.Name); err != nil {
-		return nil, err
+		return err
 	}
 	if created, err := d.keys.Create(ctx, k.Name, k); !created {
-		return nil, taken("key", k.Name, err)
+		return taken("key", k.Name, err)
 	}
-	return k, nil
+	return nil
 }
 
 func taken(kind, name string, err error) error {
@@ -147,7 +184,7 @@ func (d *Directory) RotateKey(ctx context.Context, k *Key, plain string) error {
 		return err
 	}
 	_, err := d.keys.Update(ctx, k.Name, func(stored *Key) (*Key, error) {
-		if stored == nil {
+		if stored == nil || !stored.Created.Equal(k.Created) { // the name may have passed to a key with other rights
 			return nil, refusal.Newf(refusal.NotFound, "There is no key named %q", k.Name)
 		}
 		old, stored.KeySHA256 = stored.KeySHA256, hash
@@ -167,9 +204,20 @@ func (d *Directory) RevokeKey(ctx context.Context, k *Key) error {
 			return err
 		}
 	}
-	removed, err := d.keys.Take(ctx, k.Name)
-	if err != nil || removed == nil {
-		return d.unsure(ctx, k, err)
+	// A key that its user makes again is the same user's, and must not start a workspace's count of it anew.
+	own := k.User != "" && strings.HasPrefix(k.Name, k.User+":") && len(k.RateLimits)+len(k.UsageLimits) == 0
+	if !k.InFile && !own {
+		if err := d.release(ctx, keyName+k.Name, keyMark(k.KeySHA256)); err != nil {
+			return err
+		}
+	}
+	return d.unsure(ctx, k, d.deleteKey(ctx, k.Name))
+}
+
+func (d *Directory) deleteKey(ctx context.Context, name string) error {
+	removed, err := d.keys.Take(ctx, name)
+	if removed == nil {
+		return err
 	}
 	return d.forget(ctx, removed.KeySHA256)
 }

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"net/http"
 	"slices"
-	"strings"
 	"time"
 
 	lru "github.com/hashicorp/golang-lru/v2"
@@ -21,6 +20,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/inbound/revocation"
 	"github.com/mcpgw/mcpgw/internal/jose"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/rights"
 	"github.com/mcpgw/mcpgw/internal/secret"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
@@ -116,16 +116,11 @@ type Attempt struct {
 	Address string
 }
 
-// Authenticate returns the caller. With a server, the caller has also come in a way that the server accepts.
+// Authenticate returns the caller. Whether the server takes that kind of caller is for its rights to say.
 func (a *Authenticator) Authenticate(ctx context.Context, at Attempt) (*caller.Caller, error) {
 	c, err := a.identify(ctx, at)
 	if err != nil {
 		return nil, a.Throttle.Failed(ctx, at.Address, err)
-	}
-	if at.Server != nil {
-		if err := a.Accepts(at.Server, c); err != nil {
-			return nil, err
-		}
 	}
 	return c, a.checkTenant(c, at.Header)
 }
@@ -153,9 +148,9 @@ func (a *Authenticator) identify(ctx context.Context, at Attempt) (*caller.Calle
 	case s != nil && s.Accepts(config.AcceptAnonymous):
 		return a.anonymous(s)
 	case s != nil && s.JWTValidation != nil:
-		return nil, missing(s.JWTValidation.HeaderKey)
+		return nil, refusal.New(refusal.MissingCredential, s.JWTValidation.Missing(), nil)
 	}
-	return nil, missing("Authorization")
+	return nil, refusal.Newf(refusal.MissingCredential, "Missing Authorization header")
 }
 
 // resolve checks a gateway credential. until is how long the result may be cached, or zero for as long as any.
@@ -182,51 +177,24 @@ func unknownKey() error { return refusal.Newf(refusal.UnknownKey, "Invalid API k
 // ByKey checks an API key.
 func (a *Authenticator) ByKey(ctx context.Context, plain string) (*caller.Caller, error) {
 	checked := time.Now()
-	key, err := a.Accounts.KeyByHash(ctx, secret.Hash(plain))
-	if key == nil || err != nil {
+	c, err := a.Accounts.ForKey(ctx, secret.Hash(plain))
+	if c == nil {
 		return nil, cmp.Or(err, unknownKey())
-	}
-	c, err := a.Accounts.ForKey(ctx, key)
-	if err != nil {
-		return nil, err
 	}
 	if !c.Expires.IsZero() && !checked.Before(c.Expires) {
 		return nil, refusal.Newf(refusal.Expired, "Token is expired")
 	}
-	if err := a.Revoked.Check(ctx, revocation.Key(key.KeySHA256)); err != nil {
+	if err := a.Revoked.Check(ctx, revocation.Key(c.Key.KeySHA256)); err != nil {
 		return nil, err
 	}
 	return c, a.Accounts.Complete(c, checked)
 }
 
 func (a *Authenticator) anonymous(s *config.Server) (*caller.Caller, error) {
-	c := &caller.Caller{
-		Person: caller.Person{Issuer: caller.Anonymous, Subject: "anonymous"}, Name: "anonymous", Way: config.AcceptAnonymous,
-		Workspace: a.cfg.HomeWorkspace(s), Role: config.RoleAgent, Scopes: []string{config.ScopeInvoke}, Claims: claims.Set{},
-	}
+	c := &caller.Caller{Person: caller.Person{Issuer: caller.Anonymous, Subject: "anonymous"}, Name: "anonymous", Rights: rights.Rights{
+		Way: config.AcceptAnonymous, Workspace: a.cfg.HomeWorkspace(s), Role: config.RoleAgent, Scopes: []string{config.ScopeInvoke}, Claims: claims.Set{},
+	}}
 	return c, a.Accounts.Complete(c, time.Now())
-}
-
-// Accepts applies the server's accept list, and what its own jwt_validation and external_auth_config ask of other callers.
-func (a *Authenticator) Accepts(s *config.Server, c *caller.Caller) error {
-	ownToken := c.Way == config.AcceptJWT && c.Resource == s.Slug
-	if s.JWTValidation != nil && !ownToken && (c.Way == config.AcceptJWT || !s.Accepts(c.Way)) {
-		return refusal.New(refusal.NotAccepted, refusal.From(missing(s.JWTValidation.HeaderKey)).Description,
-			errors.New("this server needs a token of its own identity provider, which a gateway credential does not replace"))
-	}
-	if !s.Accepts(c.Way) {
-		return refusal.Newf(refusal.NotAccepted, "This server does not accept %s credentials, only %s", c.Way, strings.Join(s.Accept, ", "))
-	}
-	if c.Way != config.AcceptOAuth {
-		return nil
-	}
-	if s.ExternalAuth != nil && c.Provider != s.Slug {
-		return refusal.Newf(refusal.NotAccepted, "This server needs a sign-in at its own identity provider")
-	}
-	if s.JWTValidation != nil {
-		return idp.CheckSignedIn(s, c.Claims)
-	}
-	return nil
 }
 
 func (a *Authenticator) checkTenant(c *caller.Caller, h http.Header) error {
@@ -250,12 +218,12 @@ func (a *Authenticator) Standing(ctx context.Context, c *caller.Caller) (*caller
 		return nil, err
 	}
 	if c.Key != nil {
-		if key, err := a.Accounts.KeyByHash(ctx, c.Key.KeySHA256); key == nil || err != nil {
+		if holder, err := a.Accounts.ForKey(ctx, c.Key.KeySHA256); holder == nil {
 			return nil, cmp.Or(err, unknownKey())
 		}
 	}
 	if c.Person.Issuer == caller.LocalUsers {
-		if _, err := a.Accounts.ForUser(ctx, c.Person.Subject); err != nil {
+		if _, err := a.Accounts.Active(ctx, c.Person); err != nil {
 			return nil, err
 		}
 	}

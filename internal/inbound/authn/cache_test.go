@@ -134,12 +134,6 @@ func TestPastTheFailureLimitOnlyUnseenTokensAreSlowed(t *testing.T) {
 	})
 }
 
-func TestAnIPv6ClientIsCountedByItsNetwork(t *testing.T) {
-	if Source("2001:db8::1") != Source("2001:db8::2") || Source("2001:db8::1") == Source("2001:db8:0:1::1") || Source("192.0.2.1") == Source("192.0.2.2") {
-		t.Error("addresses are not grouped by /64 in IPv6 and singly in IPv4")
-	}
-}
-
 // BenchmarkCachedValidation reports a cached Authenticate as a share of one bare RS256 signature check, without any parsing.
 // The two alternate, so that a busy machine slows both alike.
 func BenchmarkCachedValidation(b *testing.B) {

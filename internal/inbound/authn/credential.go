@@ -36,10 +36,3 @@ func Credential(h http.Header) (string, error) {
 	}
 	return headerCredential(h, "Authorization")
 }
-
-func missing(header string) error {
-	if isAuthorization(header) {
-		header = "Authorization"
-	}
-	return refusal.Newf(refusal.MissingCredential, "Missing %s header", header)
-}

@@ -19,6 +19,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/inbound/idp"
 	"github.com/mcpgw/mcpgw/internal/jose"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/rights"
 )
 
 // validate returns a caller that still lacks its workspace and scopes.
@@ -35,9 +36,12 @@ func (a *Authenticator) validate(ctx context.Context, v *idp.Validator, text str
 		return nil, checked, err
 	}
 	return &caller.Caller{
-		Person: t.Person, Name: cmp.Or(t.Claims.String("email_id"), t.Person.Subject), Way: config.AcceptJWT, Role: config.RoleAgent,
-		Voucher: v.Source(), Claims: t.Claims, Token: text, IdP: caller.IdPTokens{Access: text}, TokenID: t.ID, Expires: t.Expires,
-		Tags: t.Tags, Account: "token/" + strings.TrimPrefix(t.Tags[0], "token:")[:24], Checked: checked,
+		Person: t.Person, Name: cmp.Or(t.Claims.String("email_id"), t.Person.Subject), Voucher: v.Source(),
+		Token: text, IdP: caller.IdPTokens{Access: text}, TokenID: t.ID, Tags: t.Tags, Checked: checked,
+		Rights: rights.Rights{
+			Way: config.AcceptJWT, Via: []string{config.AcceptJWT}, Role: config.RoleAgent, Confined: len(a.cfg.Organisations) > 1, Claims: t.Claims,
+			Expires: t.Expires, Account: rights.Account{AccountID: "token/" + strings.TrimPrefix(t.Tags[0], "token:")[:24]},
+		},
 	}, t.Until, nil
 }
 
@@ -89,13 +93,13 @@ func (a *Authenticator) resolveServerToken(ctx context.Context, s *config.Server
 		if err != nil {
 			return nil, until, err
 		}
-		if key.Resource != "" && key.Resource != grants.AnyRoute && key.Resource != s.Slug {
+		if key.Resource != "" && key.Resource != rights.AnyRoute && key.Resource != s.Slug {
 			return nil, until, refusal.Newf(refusal.WrongResource, "The access token was issued for another resource")
 		}
 		// The token says who is calling. The key says on whose account, and its restrictions and limits apply.
-		c.Key, c.Workspace, c.Scopes, c.Servers, c.Defaults = key.Key, key.Workspace, key.Scopes, key.Servers, key.Defaults
-		c.Account, c.RateLimits, c.UsageLimits, c.Tags = key.Account, key.RateLimits, key.UsageLimits, append(c.Tags, key.Tags...)
-		if !key.Can(caller.ExecuteAgent) {
+		c.Key, c.Workspace, c.Scopes, c.Servers, c.Account = key.Key, key.Workspace, key.Scopes, key.Servers, key.Account
+		c.Tags = append(c.Tags, key.Tags...)
+		if !key.Can(rights.ExecuteAgent) {
 			c.Role = ""
 		}
 		if !keyUntil.IsZero() && keyUntil.Before(until) {
@@ -216,11 +220,11 @@ func (a *Authenticator) workspaceOf(organisation string, set claims.Set) (string
 func (a *Authenticator) scopesOf(org *config.Organisation, set claims.Set) []string {
 	switch {
 	case set.Has("scope") || set.Has("scopes") || set.Has("scp"):
-		return caller.NormalizeScopes(slices.Concat(set.Strings("scope"), set.Strings("scopes"), set.Strings("scp")))
+		return rights.NormalizeScopes(slices.Concat(set.Strings("scope"), set.Strings("scopes"), set.Strings("scp")))
 	case a.cfg.Env.DefaultScopes != nil:
-		return caller.NormalizeScopes(a.cfg.Env.DefaultScopes)
+		return rights.NormalizeScopes(a.cfg.Env.DefaultScopes)
 	}
-	return caller.NormalizeScopes(org.DefaultScopes)
+	return rights.NormalizeScopes(org.DefaultScopes)
 }
 
 // readSettings reads the defaults and limits in a token. A limit that cannot be read refuses the token.

@@ -3,11 +3,11 @@ package authn
 import (
 	"context"
 	"net/http"
-	"net/netip"
 	"time"
 
 	lru "github.com/hashicorp/golang-lru/v2"
 
+	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
@@ -32,21 +32,13 @@ func NewThrottle(db *store.DB) *Throttle {
 	return &Throttle{db, slowed}
 }
 
-// Source returns what an address is counted under. An IPv6 client has a whole /64 to itself.
-func Source(address string) string {
-	if ip, err := netip.ParseAddr(address); err == nil && ip.Is6() {
-		return netip.PrefixFrom(ip.WithZone(""), 64).Masked().String()
-	}
-	return address
-}
-
 // Failed counts err if it means a bad credential. It returns err or, past the limit, a refusal with status 429.
 func (t *Throttle) Failed(ctx context.Context, address string, err error) error {
 	r := refusal.From(err)
 	if address == "" || r.Reason.Kind().Status != http.StatusUnauthorized || r.Reason == refusal.MissingCredential || r.Reason == refusal.Expired {
 		return err
 	}
-	source := Source(address)
+	source := httpapi.Source(address)
 	until, _ := t.slowed.Get(source)
 	if !time.Now().Before(until) {
 		exceeded, _ := t.db.Backend.Spend(ctx, []store.Charge{{ID: "failures/" + source, Amount: 1, Limit: maxFailures, TTL: failureWindow, Volatile: true}})
@@ -61,7 +53,7 @@ func (t *Throttle) Failed(ctx context.Context, address string, err error) error 
 
 // Slow waits a little if the address is past the limit.
 func (t *Throttle) Slow(ctx context.Context, address string) {
-	if until, _ := t.slowed.Peek(Source(address)); time.Now().Before(until) {
+	if until, _ := t.slowed.Peek(httpapi.Source(address)); time.Now().Before(until) {
 		select {
 		case <-ctx.Done():
 		case <-time.After(slowdown):

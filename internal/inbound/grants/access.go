@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"slices"
 	"strings"
 	"time"
 
@@ -14,6 +15,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/inbound/revocation"
 	"github.com/mcpgw/mcpgw/internal/jose"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/rights"
 	"github.com/mcpgw/mcpgw/internal/secret"
 )
 
@@ -22,9 +24,10 @@ const accessKeyID = "mcpgw-access"
 
 // activeRecord proves that the gateway issued a token. Knowing the signing secret is not enough to make one.
 type activeRecord struct {
-	Grant   string    `json:"grant"`
-	Hash    string    `json:"hash"`
-	Expires time.Time `json:"expires"`
+	Grant   string     `json:"grant"`
+	Hash    string     `json:"hash"`
+	Expires time.Time  `json:"expires"`
+	Ask     rights.Ask `json:"ask,omitzero"` // narrows this token within its grant
 }
 
 func (a *activeRecord) Expiry() time.Time { return a.Expires }
@@ -41,7 +44,7 @@ type Tokens struct {
 // ResourceURL returns the URL that a resource stands for.
 func (i *Issuer) ResourceURL(resource string) string {
 	switch resource {
-	case "", AnyRoute:
+	case "", rights.AnyRoute:
 		return i.cfg.PublicURL
 	case config.AllServers:
 		return i.cfg.PublicURL + "/mcp"
@@ -49,19 +52,39 @@ func (i *Issuer) ResourceURL(resource string) string {
 	return i.cfg.PublicURL + "/" + resource + "/mcp"
 }
 
-func (i *Issuer) accessToken(ctx context.Context, g *Grant, c *caller.Caller) (*Tokens, error) {
-	now, jti := time.Now(), rand.Text()
-	expires := now.Add(i.cfg.OAuth.AccessTokenTTL.Std())
-	if !c.Expires.IsZero() && c.Expires.Before(expires) {
-		expires = c.Expires
+// InForce returns those of the scopes, as they are spelled, that c has. One that calls tools may have become one that reads.
+func InForce(spelled []string, c *caller.Caller) string {
+	var scopes []string
+	for _, scope := range spelled {
+		held := c.Held(rights.Ask{Scopes: []string{scope}}).Scopes
+		if slices.Equal(held, rights.NormalizeScopes([]string{scope})) {
+			held = []string{scope}
+		}
+		if len(held) > 0 && !slices.Contains(scopes, held[0]) {
+			scopes = append(scopes, held[0])
+		}
 	}
+	return strings.Join(scopes, " ")
+}
+
+// accessToken returns a token for c, which is what g and ask resolve to. It never gains a scope that c lacks now.
+func (i *Issuer) accessToken(ctx context.Context, g *Grant, ask rights.Ask, c *caller.Caller) (*Tokens, error) {
+	now, jti, scope := time.Now(), rand.Text(), InForce(g.Scopes, c)
+	if ask.Scopes != nil {
+		scope = InForce(ask.Scopes, c)
+	}
+	ask.Scopes = c.Scopes
+	expires := rights.Sooner(c.Expires, now.Add(i.cfg.OAuth.AccessTokenTTL.Std()))
 	lifetime := int(expires.Sub(now).Seconds())
 	expires = expires.Add(time.Second - 1).Truncate(time.Second) // never sooner than expires_in says
-	header, payload := claims.Set{}, claims.Set{}
+	header, payload, subject := claims.Set{}, claims.Set{}, c.Person.Subject
+	if c.Person.Issuer == caller.LocalUsers {
+		subject = c.Claims.String("sub")
+	}
 	header.Put("kid", accessKeyID)
 	for name, value := range map[string]string{
-		"iss": i.cfg.PublicURL, "aud": i.ResourceURL(g.Resource), "sub": c.Person.Subject, "org_id": c.Organisation, "tenant_id": c.Tenant,
-		"role": c.Role, "jti": jti, "scope": strings.Join(g.Scopes, " "), "client_id": g.ClientID,
+		"iss": i.cfg.PublicURL, "aud": i.ResourceURL(c.Resource), "sub": subject, "org_id": c.Organisation, "tenant_id": c.Tenant,
+		"role": c.Role, "jti": jti, "scope": scope, "client_id": g.ClientID,
 	} {
 		payload.Put(name, value)
 	}
@@ -71,21 +94,21 @@ func (i *Issuer) accessToken(ctx context.Context, g *Grant, c *caller.Caller) (*
 		payload.Put("agent_id", c.Person.Subject)
 		payload.Put("agent_status", "active")
 		var permissions []string
-		for _, p := range caller.Permissions(c.Role) {
+		for _, p := range rights.Permissions(c.Role) {
 			permissions = append(permissions, string(p))
 		}
 		payload.PutStrings("permissions", permissions)
 	} else {
-		payload.Put("user_id", c.Person.Subject)
+		payload.Put("user_id", subject)
 	}
 	token, err := jose.SignHS256(i.secrets[0], header, payload)
 	if err != nil {
 		return nil, err
 	}
-	if err := i.active.Put(ctx, jti, &activeRecord{Grant: g.ID, Hash: secret.Hash(token), Expires: expires}); err != nil {
+	if err := i.active.Put(ctx, jti, &activeRecord{Grant: g.ID, Hash: secret.Hash(token), Expires: expires, Ask: ask}); err != nil {
 		return nil, err
 	}
-	return &Tokens{AccessToken: token, TokenType: "Bearer", ExpiresIn: lifetime, Scope: strings.Join(g.Scopes, " ")}, nil
+	return &Tokens{AccessToken: token, TokenType: "Bearer", ExpiresIn: lifetime, Scope: scope}, nil
 }
 
 // IsOwn reports whether a token claims to be one of the gateway's access tokens.
@@ -121,11 +144,11 @@ func (i *Issuer) Validate(ctx context.Context, text string, t *jose.Token) (*cal
 	if g == nil {
 		return nil, inactive("its grant has ended")
 	}
-	c, err := i.Resolve(ctx, g)
+	c, err := i.Resolve(ctx, g, record.Ask)
 	if err != nil {
 		return nil, err
 	}
-	c.Token, c.TokenID, c.Expires, c.Checked = text, revocation.JTI(revocation.OwnIssuer, jti), expires, checked
+	c.Token, c.TokenID, c.Expires, c.Checked = text, revocation.JTI(revocation.OwnIssuer, jti), rights.Sooner(c.Expires, expires), checked
 	c.Tags = append(c.Tags, c.TokenID)
 	return c, i.revoked.Check(ctx, c.TokenID)
 }

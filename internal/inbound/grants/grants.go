@@ -7,6 +7,7 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"slices"
 	"strings"
 	"time"
 
@@ -15,6 +16,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/inbound/accounts"
 	"github.com/mcpgw/mcpgw/internal/inbound/revocation"
+	"github.com/mcpgw/mcpgw/internal/rights"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
 
@@ -29,13 +31,6 @@ const (
 	FromBrowser Kind = "browser"
 )
 
-// AnyRoute is the resource of a client that named none: every MCP route. Any other resource is a server's slug,
-// config.AllServers, or empty for wherever the key behind the grant works.
-const AnyRoute = "*"
-
-// GlobalProvider stands for the external_auth_config at the top of the file.
-const GlobalProvider = "*"
-
 // Identity is who signed in, and how.
 type Identity struct {
 	Person   caller.Person `json:"person"`
@@ -46,7 +41,7 @@ type Identity struct {
 
 // SSO is a sign-in at an identity provider.
 type SSO struct {
-	Block        string           `json:"block"`    // the server whose external_auth_config was used, or GlobalProvider
+	Block        string           `json:"block"`    // the server whose external_auth_config was used, or rights.GlobalProvider
 	Provider     string           `json:"provider"` // that block's ID at the time
 	Claims       claims.Set       `json:"claims"`
 	Tokens       caller.IdPTokens `json:"tokens"`
@@ -58,16 +53,15 @@ type SSO struct {
 // Grant is the stored record.
 type Grant struct {
 	Identity
+	// Ask is the most that the tokens may do. Its resource is empty for wherever the key behind the grant works.
+	rights.Ask
 	ID         string    `json:"id"`
 	Kind       Kind      `json:"kind"`
 	ClientID   string    `json:"client_id,omitempty"`
 	ClientName string    `json:"client_name,omitempty"`
 	InConfig   bool      `json:"in_config,omitzero"` // the client is one of oauth.clients, and the grant dies with that entry
-	Resource   string    `json:"resource,omitempty"`
-	Scopes     []string  `json:"scopes"`
-	Role       string    `json:"role,omitempty"`   // if set, narrows the role
-	Servers    []string  `json:"servers,omitzero"` // if set, narrows the servers
 	Created    time.Time `json:"created"`
+	Refreshed  time.Time `json:"refreshed,omitzero"`
 	Expires    time.Time `json:"expires"`
 
 	Family  string         `json:"family,omitempty"` // hash of the part that all its refresh tokens share
@@ -139,11 +133,32 @@ func (i *Issuer) RevokePerson(ctx context.Context, p caller.Person) (int, error)
 	return len(all), err
 }
 
+// DropServer ends the grants that are for a server alone, and takes it out of those that list it.
+func (i *Issuer) DropServer(ctx context.Context, slug string) error {
+	naming, err := i.List(ctx, nil, "", 0, func(g *Grant) bool {
+		return g.Resource == slug || g.SSO != nil && g.SSO.Block == slug || slices.Contains(g.Servers, slug)
+	})
+	for _, g := range naming {
+		if g.Resource == slug || g.SSO != nil {
+			err = errors.Join(err, i.Revoke(ctx, g.ID))
+		} else {
+			err = errors.Join(err, i.update(ctx, g.ID, func(g *Grant) {
+				g.Servers = slices.DeleteFunc(g.Servers, func(s string) bool { return s == slug })
+			}))
+		}
+	}
+	return err
+}
+
 // SetSSO stores what the provider said when the sign-in was renewed.
 func (i *Issuer) SetSSO(ctx context.Context, id string, sso *SSO) error {
+	return i.update(ctx, id, func(g *Grant) { g.SSO = sso })
+}
+
+func (i *Issuer) update(ctx context.Context, id string, change func(*Grant)) error {
 	_, err := i.grants.Update(ctx, id, func(g *Grant) (*Grant, error) {
 		if g != nil {
-			g.SSO = sso
+			change(g)
 		}
 		return g, nil
 	})

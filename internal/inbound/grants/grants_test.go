@@ -16,6 +16,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/inbound/revocation"
 	"github.com/mcpgw/mcpgw/internal/jose"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/rights"
 	"github.com/mcpgw/mcpgw/internal/secret"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
@@ -47,8 +48,8 @@ func (f *fixture) must(err error) {
 // configure gives the key k these rights.
 func (f *fixture) configure(rights string) {
 	cfg, err := config.Parse("servers.yaml", []byte(`
-oauth: {access_token_ttl: 1m, refresh_token_ttl: 10m, refresh_grace: 30s}
-api_keys: [{name: k, key: pk_k, `+rights+`}]
+oauth: {access_token_ttl: 1m, refresh_token_ttl: 10m, refresh_grace: 30s, sign_in_ttl: 30m}
+api_keys: [{name: k, key: pk_k, `+rights+`}, {name: other, key: pk_other, user: ana}, {name: busy, key: pk_busy, user: ana}]
 servers: {a: {url: "builtin:demo"}, b: {url: "builtin:demo"}}`), func(string) (string, bool) { return "", false })
 	f.must(err)
 	revoked := revocation.NewList(f.db, func() {})
@@ -75,7 +76,7 @@ func (f *fixture) refresh(tokens *Tokens) (*Tokens, error) {
 	if g == nil {
 		return nil, errors.Join(errNoGrant, err)
 	}
-	return f.Refresh(f.t.Context(), g, tokens.RefreshToken)
+	return f.Refresh(f.t.Context(), g, tokens.RefreshToken, rights.Ask{})
 }
 
 func TestTokensLastAsLongAsConfigured(t *testing.T) {
@@ -183,7 +184,7 @@ func TestAGrantHoldsABoundedNumberOfRefreshTokens(t *testing.T) {
 
 func TestRightsShrinkWithTheKeyAndNeverGrow(t *testing.T) {
 	f := newFixture(t)
-	tokens := f.start(Grant{Scopes: []string{"mcp.invoke", "logs.view"}, Role: config.RoleSecurity, Servers: []string{"a"}})
+	tokens := f.start(Grant{Ask: rights.Ask{Scopes: []string{"mcp.invoke", "logs.view"}, Role: config.RoleSecurity, Servers: []string{"a"}}})
 	for rights, want := range map[string]string{
 		"role: ADMIN, scopes: [mcp.invoke, logs.view, logs.list]": "SECURITY mcp.invoke logs.view a",
 		"role: SECURITY, scopes: [logs.view], servers: [b]":       "SECURITY logs.view",
@@ -194,7 +195,7 @@ func TestRightsShrinkWithTheKeyAndNeverGrow(t *testing.T) {
 		if c, err := f.validate(tokens); err == nil {
 			got = c.Role + " " + strings.Join(c.Scopes, " ")
 			for _, server := range []string{"a", "b"} {
-				if c.MayUse(server) {
+				if c.Granted(f.cfg.Servers[server]) == nil {
 					got += " " + server
 				}
 			}
@@ -234,7 +235,7 @@ func TestPurchasesOfTokensAreLimited(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		f, person := newFixture(t), caller.Person{Issuer: caller.ServiceKeys, Subject: "k"}
 		for range 599 {
-			f.must(purchasesPerCaller.Take(t.Context(), f.db, person.ID()))
+			f.must(purchasesPerCaller.Take(t.Context(), f.db, "key/k"))
 		}
 		f.start(Grant{})
 		_, err := f.Start(t.Context(), &Grant{Kind: FromKey, Identity: Identity{Person: person, KeyHash: secret.Hash("pk_k")}})
@@ -243,5 +244,53 @@ func TestPurchasesOfTokensAreLimited(t *testing.T) {
 		}
 		time.Sleep(time.Minute)
 		f.start(Grant{})
+	})
+}
+
+func TestRefreshingDoesNotCarryAGrantPastItsLongestLife(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := newFixture(t)
+		tokens := f.start(Grant{})
+		for range 4 {
+			time.Sleep(7*time.Minute + 25*time.Second)
+			var err error
+			tokens, err = f.refresh(tokens)
+			f.must(err)
+		}
+		time.Sleep(20 * time.Second)
+		_, validateErr := f.validate(tokens)
+		if _, err := f.refresh(tokens); err == nil || validateErr == nil || tokens.ExpiresIn != 20 {
+			t.Errorf("expires_in is %d; afterwards, validating gets %v and refreshing %v", tokens.ExpiresIn, validateErr, err)
+		}
+	})
+}
+
+func TestOnlyAKeysOwnIdleGrantsMakeRoomForIt(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := newFixture(t)
+		buy := func(key string) *Tokens {
+			time.Sleep(50 * time.Millisecond)
+			id := Identity{Person: caller.Person{Issuer: caller.LocalUsers, Subject: "ana"}, KeyHash: secret.Hash(key)}
+			tokens, err := f.Start(t.Context(), &Grant{Kind: FromKey, Identity: id})
+			f.must(err)
+			return tokens
+		}
+		other, refreshed, oldest, second := buy("pk_other"), buy("pk_busy"), buy("pk_busy"), buy("pk_busy")
+		for range maxIdleGrants - 1 {
+			buy("pk_busy")
+		}
+		time.Sleep(11 * time.Second)
+		buy("pk_busy")
+		_, err := f.validate(refreshed)
+		f.must(err)
+		time.Sleep(55 * time.Second)
+		refreshed, err = f.refresh(refreshed)
+		f.must(err)
+		buy("pk_busy")
+		for tokens, lives := range map[*Tokens]bool{other: true, refreshed: true, oldest: false, second: true} {
+			if _, err := f.refresh(tokens); (err == nil) != lives {
+				t.Errorf("a grant that should live (%t) gets %v", lives, err)
+			}
+		}
 	})
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/inbound/revocation"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/rights"
 	"github.com/mcpgw/mcpgw/internal/secret"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
@@ -18,10 +19,7 @@ import (
 // The shared part tells an old token from a guess, so reuse is detected without keeping every old hash.
 const refreshPrefix = "rt_"
 
-const (
-	maxRefreshTokens   = 64  // live at once for one grant
-	maxGrantsPerPerson = 500 // past this, a new grant replaces the one that was refreshed longest ago
-)
+const maxRefreshTokens = 64 // live at once for one grant
 
 // ErrReused is in the error for a refresh token that came back after its grace period. The grant is then revoked.
 var ErrReused = errors.New("a refresh token was used again after its grace period, so the grant is revoked")
@@ -56,7 +54,7 @@ func (i *Issuer) Start(ctx context.Context, g *Grant) (*Tokens, error) {
 		return nil, err
 	}
 	if g.Kind != FromOAuth { // which was counted at the consent
-		if err := purchasesPerCaller.Take(ctx, i.db, c.PersonID); err != nil {
+		if err := purchasesPerCaller.Take(ctx, i.db, c.Holder()); err != nil {
 			return nil, err
 		}
 	}
@@ -64,7 +62,7 @@ func (i *Issuer) Start(ctx context.Context, g *Grant) (*Tokens, error) {
 	if g.Kind == FromClient {
 		g.Expires = g.Created.Add(i.cfg.OAuth.AccessTokenTTL.Std() + time.Second)
 	} else {
-		g.Expires, refresh = g.Created.Add(i.lifetime()), g.addRefreshToken(secret.Random())
+		g.Expires, refresh = i.idleEnd(g), g.addRefreshToken(secret.Random())
 	}
 	if err := i.put(ctx, g); err != nil {
 		return nil, err
@@ -73,7 +71,7 @@ func (i *Issuer) Start(ctx context.Context, g *Grant) (*Tokens, error) {
 	if err := i.revoked.Check(ctx, revocation.Grant(g.ID)); err != nil {
 		return nil, cmp.Or(i.grants.Delete(context.WithoutCancel(ctx), g.ID), err)
 	}
-	tokens, err := i.accessToken(ctx, g, c)
+	tokens, err := i.accessToken(ctx, g, rights.Ask{}, c)
 	if err != nil {
 		return nil, err
 	}
@@ -81,21 +79,9 @@ func (i *Issuer) Start(ctx context.Context, g *Grant) (*Tokens, error) {
 	return tokens, nil
 }
 
-// lifetime is how long a grant lasts after it was last refreshed.
-func (i *Issuer) lifetime() time.Duration { return i.cfg.OAuth.RefreshTokenTTL.Std() }
-
-func (i *Issuer) put(ctx context.Context, g *Grant) error {
-	if g.Kind == FromClient { // these last minutes, and a fleet of workers may hold many
-		return i.grants.Put(ctx, g.ID, g)
-	}
-	others, err := i.List(ctx, &g.Person, "", 0, func(o *Grant) bool { return o.Kind == g.Kind })
-	if err == nil && len(others) >= maxGrantsPerPerson {
-		err = i.Revoke(ctx, slices.MinFunc(others, func(a, b *Grant) int { return a.Expires.Compare(b.Expires) }).ID)
-	}
-	if err != nil {
-		return err
-	}
-	return i.grants.Put(ctx, g.ID, g)
+// idleEnd is when a grant that is refreshed now ends, unless it is refreshed again.
+func (i *Issuer) idleEnd(g *Grant) time.Time {
+	return rights.Sooner(i.end(g), time.Now().Add(i.cfg.OAuth.RefreshTokenTTL.Std()))
 }
 
 // StartSession stores a browser's sign-in and returns the value for its cookie.
@@ -132,13 +118,14 @@ func (i *Issuer) byRefreshToken(ctx context.Context, token string) (*Grant, erro
 
 // Refresh trades a refresh token of g, as Find returned it, for new tokens. Clients send one token several times at once,
 // so it keeps working for refresh_grace. After that, it can only have been copied, and the grant is revoked.
-func (i *Issuer) Refresh(ctx context.Context, g *Grant, token string) (*Tokens, error) {
-	c, err := i.Resolve(ctx, g)
+// The ask narrows the access token alone. Scopes beyond the grant are left out, since clients repeat their whole list out of habit.
+func (i *Issuer) Refresh(ctx context.Context, g *Grant, token string, ask rights.Ask) (*Tokens, error) {
+	c, err := i.Resolve(ctx, g, ask)
 	if err != nil {
 		return nil, err
 	}
 	// The access token comes first, so that a failure of the store leaves the refresh token unspent.
-	tokens, err := i.accessToken(ctx, g, c)
+	tokens, err := i.accessToken(ctx, g, ask, c)
 	if err != nil {
 		return nil, err
 	}
@@ -149,7 +136,7 @@ func (i *Issuer) Refresh(ctx context.Context, g *Grant, token string) (*Tokens, 
 		if !g.rotate(token, i.cfg.OAuth.RefreshGrace.Std()) {
 			return nil, ErrReused
 		}
-		g.Expires, tokens.RefreshToken = time.Now().Add(i.lifetime()), g.addRefreshToken(strings.Split(token, ".")[1])
+		g.Refreshed, g.Expires, tokens.RefreshToken = time.Now(), i.idleEnd(g), g.addRefreshToken(strings.Split(token, ".")[1])
 		return g, nil
 	})
 	if errors.Is(err, ErrReused) {

@@ -1,9 +1,9 @@
 package grants
 
 import (
+	"cmp"
 	"context"
 	"maps"
-	"slices"
 	"time"
 
 	"github.com/mcpgw/mcpgw/internal/caller"
@@ -11,18 +11,23 @@ import (
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/inbound/revocation"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/rights"
 )
 
 func inactive(why string) error {
 	return refusal.New(refusal.Revoked, "Token is not active", refusal.New(refusal.Revoked, why, nil))
 }
 
-// Resolve returns the rights that a grant has now: those of whoever stands behind it, narrowed by the grant.
-func (i *Issuer) Resolve(ctx context.Context, g *Grant) (*caller.Caller, error) {
+// Resolve returns the rights that a grant has now: those of whoever stands behind it, narrowed by the grant, and then by
+// what one of its tokens was narrowed to.
+func (i *Issuer) Resolve(ctx context.Context, g *Grant, token ...rights.Ask) (*caller.Caller, error) {
 	if g.InConfig && i.cfg.OAuth.Client(g.ClientID) == nil {
 		return nil, inactive("its client is no longer configured")
 	}
 	checked := time.Now()
+	if !checked.Before(i.end(g)) {
+		return nil, refusal.Newf(refusal.Expired, "The sign-in has reached its longest life, oauth.sign_in_ttl")
+	}
 	c, err := i.holder(ctx, &g.Identity)
 	if err != nil {
 		return nil, err
@@ -30,22 +35,16 @@ func (i *Issuer) Resolve(ctx context.Context, g *Grant) (*caller.Caller, error) 
 	if g.Kind != FromKey {
 		c.Way = config.AcceptOAuth
 	}
-	c.GrantID, c.Resource, c.Tags = g.ID, g.Resource, append(c.Tags, revocation.Grant(g.ID))
-	if held := c.Scopes; g.Kind != FromBrowser {
-		c.Scopes = slices.DeleteFunc(caller.NormalizeScopes(g.Scopes), func(s string) bool { return !caller.Grants(held, s) })
-		if len(c.Scopes) == 0 && slices.Contains(held, caller.ScopeRead) && g.Kind == FromOAuth {
-			c.Scopes = []string{caller.ScopeRead}
+	if g.Kind != FromBrowser { // a browser has the rights of the password or key that it showed, their end included
+		for _, ask := range append([]rights.Ask{g.Ask}, token...) {
+			asked := c.With(c.Held(ask))
+			asked.Expires = i.end(g)
+			if c.Rights, err = c.Narrow(asked); err != nil {
+				return nil, refusal.New(refusal.Revoked, "Token is not active", err)
+			}
 		}
 	}
-	if g.Role != "" {
-		if !caller.Covers(c.Role, g.Role) {
-			return nil, inactive("the key no longer has the token's role")
-		}
-		c.Role = g.Role
-	}
-	if g.Servers != nil {
-		c.Servers = slices.DeleteFunc(slices.Clone(g.Servers), func(s string) bool { return !c.MayUse(s) })
-	}
+	c.GrantID, c.Tags = g.ID, append(c.Tags, revocation.Grant(g.ID))
 	c.Claims.Put("client_id", g.ClientID)
 	if err := i.revoked.Check(ctx, c.Tags...); err != nil {
 		return nil, err
@@ -53,42 +52,48 @@ func (i *Issuer) Resolve(ctx context.Context, g *Grant) (*caller.Caller, error) 
 	return c, i.accounts.Complete(c, checked)
 }
 
+// end is when a grant ends however often it is refreshed.
+func (i *Issuer) end(g *Grant) time.Time {
+	return cmp.Or(g.Created, time.Now()).Add(i.cfg.OAuth.SignInTTL.Std())
+}
+
 func (i *Issuer) holder(ctx context.Context, id *Identity) (*caller.Caller, error) {
 	switch {
 	case id.KeyHash != "":
-		key, err := i.accounts.KeyByHash(ctx, id.KeyHash)
-		if err != nil {
+		switch c, err := i.accounts.ForKey(ctx, id.KeyHash); {
+		case err != nil:
 			return nil, err
-		}
-		if key == nil || !key.ExpiresAt.IsZero() && time.Now().After(key.ExpiresAt.Std()) {
+		case c == nil || !c.Expires.IsZero() && time.Now().After(c.Expires):
 			return nil, inactive("its API key is revoked or has expired")
-		}
-		c, err := i.accounts.ForKey(ctx, key)
-		if err == nil && c.Person != id.Person {
+		case c.Person != id.Person:
 			return nil, inactive("its API key has another owner now")
+		default:
+			return c, nil
 		}
-		return c, err
 	case id.SSO != nil:
 		return i.signedIn(id)
 	case id.Person.Issuer == caller.MachineClients:
 		return i.machine(id.Person)
 	}
-	return i.accounts.ForPassword(ctx, id.Person.Subject, id.Password)
+	return i.accounts.ForPassword(ctx, id.Person, id.Password)
 }
 
 func (i *Issuer) signedIn(id *Identity) (*caller.Caller, error) {
 	sso := id.SSO
 	settings := i.cfg.SignIn(sso.Block)
-	if settings == nil || settings.ID() != sso.Provider || sso.Block != GlobalProvider && settings == i.cfg.ExternalAuth {
+	if settings == nil || settings.ID() != sso.Provider || sso.Block != rights.GlobalProvider && settings == i.cfg.ExternalAuth {
 		return nil, inactive("its identity provider is no longer configured")
 	}
 	if mismatch := settings.ClaimValues.Check(sso.Claims); mismatch != nil {
 		return nil, refusal.New(refusal.ClaimMismatch, "This account is not allowed to sign in", mismatch)
 	}
-	return &caller.Caller{
-		Person: id.Person, Name: sso.Claims.String("email_id", "sub", "uid"), Workspace: settings.Workspace, Role: config.RoleAgent,
-		Scopes: []string{config.ScopeInvoke}, Claims: maps.Clone(sso.Claims), Provider: sso.Block, IdP: sso.Tokens,
-	}, nil
+	c := &caller.Caller{Person: id.Person, Name: sso.Claims.String("email_id", "sub", "uid"), IdP: sso.Tokens, Rights: rights.Rights{
+		Workspace: settings.Workspace, Role: config.RoleAgent, Scopes: []string{config.ScopeInvoke}, Claims: maps.Clone(sso.Claims), Provider: sso.Block,
+	}}
+	if sso.Block != rights.GlobalProvider { // one server's own provider says nothing of the user to any other server
+		c.Resource = sso.Block
+	}
+	return c, nil
 }
 
 func (i *Issuer) machine(p caller.Person) (*caller.Caller, error) {
@@ -96,10 +101,9 @@ func (i *Issuer) machine(p caller.Person) (*caller.Caller, error) {
 	if client == nil || !client.IsMachine() {
 		return nil, inactive("its client is no longer configured")
 	}
-	c := &caller.Caller{
-		Person: p, Name: p.Subject, Workspace: client.Workspace, Role: config.RoleAgent,
-		Scopes: caller.NormalizeScopes(client.Scopes), Servers: client.Servers, Claims: claims.Set{},
-	}
+	c := &caller.Caller{Person: p, Name: p.Subject, Rights: rights.Rights{
+		Workspace: client.Workspace, Role: config.RoleAgent, Scopes: rights.NormalizeScopes(client.Scopes), Servers: client.Servers, Claims: claims.Set{},
+	}}
 	maps.Copy(c.Claims, client.Claims)
 	return c, nil
 }

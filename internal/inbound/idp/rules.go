@@ -2,12 +2,9 @@ package idp
 
 import (
 	"fmt"
-	"maps"
-	"strings"
 	"time"
 
 	"github.com/mcpgw/mcpgw/internal/claims"
-	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 )
 
@@ -57,23 +54,13 @@ func (v *Validator) checkClaims(set claims.Set) error {
 			return refuse(mismatch)
 		}
 	}
-	if missing := missingClaims(v.Settings, set); missing != "" {
+	if missing := set.Missing(v.Settings.RequiredClaims); missing != "" {
 		return refusal.Newf(refusal.MissingClaims, "Missing required claims: %s", missing)
 	}
 	if mismatch := v.Settings.ClaimValues.Check(set); mismatch != nil {
 		return refuse(mismatch)
 	}
 	return nil
-}
-
-func missingClaims(settings *config.JWTValidation, set claims.Set) string {
-	var missing []string
-	for _, name := range settings.RequiredClaims {
-		if !set.Has(name) {
-			missing = append(missing, name)
-		}
-	}
-	return strings.Join(missing, ", ")
 }
 
 // refuse gives 401 for a token that was meant for someone else, so that the client gets another, and 403 otherwise.
@@ -87,20 +74,4 @@ func refuse(m *claims.Mismatch) error {
 		return refusal.New(refusal.ClaimMismatch, fmt.Sprintf("The claim %q is too large for the token, which has _claim_names in its place", m.Claim), m)
 	}
 	return refusal.New(refusal.ClaimMismatch, fmt.Sprintf("The claim %q does not have a required value", m.Claim), m)
-}
-
-// CheckSignedIn applies a server's claim rules to a user who signed in by OAuth. The rules that say whom a token was
-// issued for are left out, since the gateway was that audience. So is iss if the server names its own provider.
-func CheckSignedIn(server *config.Server, set claims.Set) error {
-	if missing := missingClaims(server.JWTValidation, set); missing != "" {
-		return refusal.Newf(refusal.ClaimMismatch, "Missing required claims: %s", missing)
-	}
-	rules := maps.Clone(server.JWTValidation.ClaimValues)
-	maps.DeleteFunc(rules, func(name string, _ *claims.Rule) bool {
-		return name == "aud" || name == "client_id" || name == "token_use" || name == "iss" && server.ExternalAuth != nil
-	})
-	if m := rules.Check(set); m != nil {
-		return refusal.New(refusal.ClaimMismatch, fmt.Sprintf("The claim %q does not have a required value", m.Claim), m)
-	}
-	return nil
 }

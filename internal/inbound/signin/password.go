@@ -9,9 +9,7 @@ import (
 	"time"
 
 	"github.com/mcpgw/mcpgw/internal/audit"
-	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/httpapi"
-	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/inbound/grants"
 	"github.com/mcpgw/mcpgw/internal/pages"
 	"github.com/mcpgw/mcpgw/internal/refusal"
@@ -76,11 +74,17 @@ func (s *Service) signIn(w http.ResponseWriter, r *http.Request) error {
 	return s.show(w, r, pages.Refuse(w, refused), signInView{Prompt: prompt, Username: login, Error: refused.Description})
 }
 
-// check counts an attempt before it is made, so that parallel guesses cannot outrun the count, and takes it back on success.
+// check counts a password before it is tried, so that parallel guesses cannot outrun the count, and takes it back on success.
 func (s *Service) check(ctx context.Context, login, password string) (id *grants.Identity, how string, err error) {
-	key := strings.TrimSpace(password)
-	isKey := s.auth.Accounts.LooksLikeKey(key)
-	charges := []store.Charge{perAddress.Charge(authn.Source(httpapi.VisitOf(ctx).Address))}
+	address := httpapi.VisitOf(ctx).Address
+	// A key is throttled as on any other route, where the failures of others do not lock it out.
+	if key := strings.TrimSpace(password); s.auth.Accounts.LooksLikeKey(key) {
+		s.auth.Throttle.Slow(ctx, address)
+		if id, err = s.byKey(ctx, key); !refusal.Is(err, refusal.BadPassword) {
+			return id, "API key", err
+		}
+		_ = s.auth.Throttle.Failed(ctx, address, err) // it may yet be a password, and is refused as one
+	}
 	account := ""
 	user, err := s.auth.Accounts.UserByLogin(ctx, login)
 	if err != nil {
@@ -88,13 +92,7 @@ func (s *Service) check(ctx context.Context, login, password string) (id *grants
 	} else if user != nil {
 		account, login = user.Name, user.Name // its name and its email address share one count
 	}
-	if isKey { // a key cannot be guessed, so guessing at the password does not lock it out
-		id, err = s.attempt(ctx, charges, func() (*grants.Identity, error) { return s.byKey(ctx, key) })
-		if how = "API key"; err == nil || !refusal.Is(err, refusal.BadPassword) {
-			return id, how, err
-		}
-	}
-	charges = append(charges, perAccount.Charge(secret.Hash(strings.ToLower(login))))
+	charges := []store.Charge{perAddress.Charge(httpapi.Source(address)), perAccount.Charge(secret.Hash(strings.ToLower(login)))}
 	id, err = s.attempt(ctx, charges, func() (*grants.Identity, error) {
 		select {
 		case s.hashing <- struct{}{}:
@@ -105,7 +103,7 @@ func (s *Service) check(ctx context.Context, login, password string) (id *grants
 		if !user.HasPassword(password) || user.Disabled {
 			return nil, wrongPassword(errors.New("no such user, a wrong password, or a disabled user"))
 		}
-		return &grants.Identity{Person: caller.Person{Issuer: caller.LocalUsers, Subject: user.Name}, Password: s.auth.Accounts.PasswordStamp(user)}, nil
+		return &grants.Identity{Person: user.Person(), Password: s.auth.Accounts.PasswordStamp(user)}, nil
 	})
 	if err != nil {
 		// Only the name of a real account is recorded, since people type passwords into the wrong field.

@@ -15,6 +15,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/inbound/grants"
 	"github.com/mcpgw/mcpgw/internal/pages"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/rights"
 	"github.com/mcpgw/mcpgw/internal/secret"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
@@ -44,7 +45,7 @@ func New(cfg *config.Config, auth *authn.Authenticator, trail *audit.Trail) *Ser
 	}
 	_ = s.origins.AddTrustedOrigin(cfg.PublicURL) // the config has checked its form
 	if cfg.ExternalAuth != nil {
-		s.providers[grants.GlobalProvider] = s.newProvider(grants.GlobalProvider, cfg.ExternalAuth)
+		s.providers[rights.GlobalProvider] = s.newProvider(rights.GlobalProvider, cfg.ExternalAuth)
 	}
 	for slug, server := range cfg.Servers {
 		if server.ExternalAuth != nil {
@@ -55,7 +56,7 @@ func New(cfg *config.Config, auth *authn.Authenticator, trail *audit.Trail) *Ser
 }
 
 // Register adds the routes.
-func (s *Service) Register(mux *http.ServeMux) {
+func (s *Service) Register(mux *httpapi.Mux) {
 	mux.Handle("GET /oauth/sign-in", pages.Handler(func(w http.ResponseWriter, r *http.Request) error {
 		return s.Ask(w, r, Prompt{Next: r.URL.Query().Get("next")})
 	}))
@@ -82,7 +83,7 @@ func (s *Session) Name() string {
 	if s.Identity.SSO != nil {
 		return pages.Label(s.Caller.Claims.String("email", "preferred_username", "name", "sub"))
 	}
-	return s.Caller.Name
+	return s.Caller.Person.Subject
 }
 
 // cookieName differs between gateways on one host, since cookies ignore the port.

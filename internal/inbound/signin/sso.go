@@ -10,10 +10,10 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/httpapi"
-	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/inbound/grants"
 	"github.com/mcpgw/mcpgw/internal/pages"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/rights"
 	"github.com/mcpgw/mcpgw/internal/secret"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
@@ -44,7 +44,7 @@ type flow struct {
 func (f *flow) Expiry() time.Time { return f.Expires }
 
 func (s *Service) provider(server string) *provider {
-	return cmp.Or(s.providers[server], s.providers[grants.GlobalProvider])
+	return cmp.Or(s.providers[server], s.providers[rights.GlobalProvider])
 }
 
 // ProviderHost names where single sign-on for a server leads, or is empty if it has none.
@@ -67,7 +67,7 @@ func (s *Service) startSSO(w http.ResponseWriter, r *http.Request, server string
 	if p == nil {
 		return refusal.Newf(refusal.BadRequest, "Single sign-on is not set up")
 	}
-	if err := flowsPerAddress.Take(ctx, s.db, authn.Source(httpapi.VisitOf(ctx).Address)); err != nil {
+	if err := flowsPerAddress.Take(ctx, s.db, httpapi.Source(httpapi.VisitOf(ctx).Address)); err != nil {
 		return err
 	}
 	f.Block, f.Provider, f.Browser = p.block, p.settings.ID(), s.Browser(w, r)

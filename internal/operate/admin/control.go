@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"strings"
@@ -8,6 +9,7 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/access/switches"
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/inbound/grants"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 )
 
@@ -30,7 +32,7 @@ func (r *Reach) maySwitch(c *SwitchChange) error {
 	if (c.Name == "") != (c.Scope == switches.All) || len(c.Name) > 256 || len(c.Reason) > 500 {
 		return refusal.Newf(refusal.BadRequest, "Every scope but all needs a name, of up to 256 bytes; a reason has up to 500")
 	}
-	if r.whole() || c.Scope == switches.Organisation && c.Name == r.organisation || c.Scope == switches.Workspace && r.covers(c.Name) {
+	if r.Whole || c.Scope == switches.Organisation && c.Name == r.Organisation || c.Scope == switches.Workspace && r.covers(c.Name) {
 		return nil
 	}
 	return confined()
@@ -40,7 +42,7 @@ func (r *Reach) maySwitch(c *SwitchChange) error {
 func (r *Reach) filedUnder(c *SwitchChange) string {
 	if c.Scope == switches.Workspace {
 		return c.Name
-	} else if r.whole() {
+	} else if r.Whole {
 		return ""
 	}
 	return r.caller.Workspace
@@ -58,6 +60,12 @@ func (s *Service) Throw(ctx context.Context, r *Reach, c *SwitchChange) (*switch
 		return nil, notFound(c.Scope, c.Name)
 	}
 	sw := &switches.Switch{Scope: c.Scope, Name: c.Name, Reason: c.Reason, By: r.caller.Name, At: time.Now().UTC()}
+	if c.Scope == switches.User {
+		var err error
+		if sw.Also, err = s.withEmail(ctx, c.Name); err != nil {
+			return nil, err
+		}
+	}
 	if err := s.Board.Throw(ctx, sw); err != nil {
 		return nil, err
 	}
@@ -65,12 +73,29 @@ func (s *Service) Throw(ctx context.Context, r *Reach, c *SwitchChange) (*switch
 	return sw, nil
 }
 
+// withEmail returns the subjects of the local users, and of the people who are signed in, who have an email address.
+func (s *Service) withEmail(ctx context.Context, address string) (subjects []string, err error) {
+	if !strings.Contains(address, "@") {
+		return nil, nil
+	}
+	users, usersErr := s.Auth.Accounts.WithEmail(ctx, address)
+	signIns, err := s.Auth.Grants.List(ctx, nil, "", 0, func(g *grants.Grant) bool { return goesBy(g, address) })
+	for _, u := range users {
+		subjects = append(subjects, u.Name)
+	}
+	for _, g := range signIns {
+		subjects = append(subjects, g.Person.Subject)
+	}
+	slices.Sort(subjects)
+	return slices.Compact(subjects), cmp.Or(usersErr, err)
+}
+
 // Lift turns a kill switch off. A caller who is confined to an organisation cannot, as the switch may be the operator's.
 func (s *Service) Lift(ctx context.Context, r *Reach, c *SwitchChange) (*Done, error) {
 	if err := r.maySwitch(c); err != nil {
 		return nil, err
 	}
-	if !r.whole() {
+	if !r.Whole {
 		return nil, confined()
 	}
 	sw := &switches.Switch{Scope: c.Scope, Name: c.Name}

@@ -11,7 +11,6 @@ import (
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/inbound/accounts"
-	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/secret"
 	"github.com/mcpgw/mcpgw/internal/store"
 	"github.com/mcpgw/mcpgw/internal/textfile"
@@ -48,8 +47,16 @@ func (s *Service) createAdmin(ctx context.Context, log *slog.Logger) (string, er
 	if existing, err := directory.Key(ctx, adminName); existing != nil || err != nil {
 		return "", err
 	}
-	err := directory.CreateUser(ctx, adminName, &config.User{Role: config.RoleAdmin, Workspace: cfg.FirstWorkspace()})
-	if err != nil && !refusal.Is(err, refusal.Conflict) {
+	u, err := directory.User(ctx, adminName)
+	if u == nil && err == nil {
+		u = &accounts.User{Name: adminName, User: config.User{Role: config.RoleAdmin, Workspace: cfg.FirstWorkspace()}}
+		err = directory.CreateUser(ctx, u, s.Clear)
+	}
+	if err != nil {
+		return "", err
+	}
+	k, err := directory.NewKey(config.APIKey{Name: adminName, Role: config.RoleAdmin}, u)
+	if err != nil {
 		return "", err
 	}
 	key := accounts.NewSecret()
@@ -61,7 +68,7 @@ func (s *Service) createAdmin(ctx context.Context, log *slog.Logger) (string, er
 	} else if err != nil { // a replica may have no disk of its own
 		log.Warn("the admin key could not be saved; copy it from the output, or make another with mcpgw keys create", "error", err)
 	}
-	if _, err := directory.CreateKey(ctx, config.APIKey{Name: adminName, User: adminName, Role: config.RoleAdmin}, key); err != nil {
+	if err := directory.CreateKey(ctx, k, key); err != nil {
 		return "", err
 	}
 	s.Trail.Record(audit.Event{Type: "key_created", Actor: "first start", Target: adminName})

@@ -36,7 +36,7 @@ func (s *Service) Servers(_ context.Context, r *Reach, p Paging) (*Page[*Server]
 	}
 	page := pageFrom(all, p, func(server *Server) string { return server.Name })
 	for _, server := range page.Items {
-		if server.Health, server.Minutes = s.Metrics.Server(server.Name).History(); !r.whole() {
+		if server.Health, server.Minutes = s.Metrics.Server(server.Name).History(); !r.Whole {
 			server.Minutes = nil
 		}
 	}
@@ -91,20 +91,20 @@ func (s *Service) Usage(ctx context.Context, r *Reach, p Paging) (*Page[Usage], 
 	}
 	keys, err := s.Auth.Accounts.Keys(ctx, "", 0, func(k *accounts.Key) bool { return r.hasKey(k) && len(k.RateLimits)+len(k.UsageLimits) > 0 })
 	var all []Usage
-	add := func(owner, workspace string, lists map[string][]config.Limit) {
+	add := func(owner, account, workspace string, lists map[string][]config.Limit) {
 		for list, entries := range lists {
 			for i := range entries {
-				all = append(all, usageOf(owner, workspace, list, &entries[i], counters)...)
+				all = append(all, usageOf(owner, account, workspace, list, &entries[i], counters)...)
 			}
 		}
 	}
 	for name, w := range s.Config.Workspaces {
 		if r.covers(name) {
-			add("workspace/"+name, name, map[string][]config.Limit{"rate_limits": w.RateLimits, "usage_limits": w.UsageLimits, "policies": w.Policies})
+			add("workspace/"+name, "workspace/"+name, name, map[string][]config.Limit{"rate_limits": w.RateLimits, "usage_limits": w.UsageLimits, "policies": w.Policies})
 		}
 	}
 	for _, k := range keys {
-		add("key/"+k.Name, k.Workspace, map[string][]config.Limit{"rate_limits": k.RateLimits, "usage_limits": k.UsageLimits})
+		add("key/"+k.Name, k.AccountID(), k.Workspace, map[string][]config.Limit{"rate_limits": k.RateLimits, "usage_limits": k.UsageLimits})
 	}
 	slices.SortFunc(all, func(a, b Usage) int { return cmp.Or(cmp.Compare(a.ID, b.ID), cmp.Compare(a.Allowed, b.Allowed)) })
 	all = slices.CompactFunc(all, func(a, b Usage) bool { return a.ID == b.ID })
@@ -112,11 +112,11 @@ func (s *Service) Usage(ctx context.Context, r *Reach, p Paging) (*Page[Usage], 
 }
 
 // usageOf returns a row for each of a limit's counters, which are in the order of their ids, or one empty row if it has none.
-func usageOf(owner, workspace, list string, m *config.Limit, counters []store.Counter) []Usage {
+func usageOf(owner, account, workspace, list string, m *config.Limit, counters []store.Counter) []Usage {
 	if !m.Active() {
 		return nil
 	}
-	unused := Usage{ID: limits.CounterPrefix(owner, list, m), Owner: owner, Limit: limits.Describe(m), Allowed: *cmp.Or(m.Value, m.CreditLimit), Workspace: workspace}
+	unused := Usage{ID: limits.CounterPrefix(account, list, m), Owner: owner, Limit: limits.Describe(m), Allowed: *cmp.Or(m.Value, m.CreditLimit), Workspace: workspace}
 	var rows []Usage
 	first, _ := slices.BinarySearchFunc(counters, unused.ID, func(c store.Counter, id string) int { return cmp.Compare(c.ID, id) })
 	for _, c := range counters[first:] {
@@ -172,7 +172,7 @@ func (s *Service) configs(r *Reach) []*NamedConfig {
 	var all []*NamedConfig
 	for name, org := range s.Config.Organisations {
 		for id, named := range org.Configs {
-			if r.whole() || name == r.caller.Organisation {
+			if r.Whole || name == r.caller.Organisation {
 				all = append(all, &NamedConfig{*named, id, name})
 			}
 		}

@@ -3,6 +3,7 @@ package admin
 import (
 	"cmp"
 	"context"
+	"slices"
 	"time"
 
 	"github.com/mcpgw/mcpgw/internal/caller"
@@ -18,7 +19,7 @@ const maxOwnKeys = 20
 type Key struct {
 	config.APIKey
 	Source  string    `json:"source"` // file or store
-	Status  string    `json:"status"` // active, expired, revoked, or suspended since its user was moved or demoted
+	Status  string    `json:"status"` // active, expired, revoked, or suspended since its user was disabled, moved or demoted
 	Created time.Time `json:"created,omitzero"`
 }
 
@@ -32,26 +33,35 @@ func source(inFile bool) string {
 func (s *Service) describeKey(ctx context.Context, k *accounts.Key, plain string) (*Key, error) {
 	described := &Key{APIKey: k.APIKey, Source: source(k.InFile), Status: "active", Created: k.Created}
 	described.Key, described.KeySHA256 = plain, ""
-	if !k.ExpiresAt.IsZero() && time.Now().After(k.ExpiresAt.Std()) {
+	if k.Expired() {
 		described.Status = "expired"
 	}
-	status, err := "suspended", s.Auth.Accounts.Outlived(ctx, k)
-	if k.InFile {
-		status, err = "revoked", s.Auth.Revoked.Check(ctx, revocation.Key(k.KeySHA256))
+	u, err := s.Auth.Accounts.UserOf(ctx, k)
+	if err == nil && k.Outlived(u) != nil {
+		described.Status = "suspended"
 	}
-	if refusal.Is(err, refusal.Revoked) {
-		described.Status, err = status, nil
+	if err == nil && k.InFile {
+		if err = s.Auth.Revoked.Check(ctx, revocation.Key(k.KeySHA256)); refusal.Is(err, refusal.Revoked) {
+			described.Status, err = "revoked", nil
+		}
 	}
 	return described, err
 }
 
 func (r *Reach) hasKey(k *accounts.Key) bool {
-	return r.owns(k.Workspace, caller.Person{Issuer: caller.LocalUsers, Subject: k.User})
+	return r.covers(k.Workspace) || r.self && k.BelongsTo(r.caller.Person)
 }
 
-// Keys lists keys by name.
+// Keys lists keys by name. Of a user's own, it lists those that the caller could revoke.
 func (s *Service) Keys(ctx context.Context, r *Reach, p Paging) (*Page[*Key], error) {
+	own, err := s.ownUser(ctx, r)
+	if err != nil {
+		return nil, err
+	}
 	found, err := s.Auth.Accounts.Keys(ctx, p.After, p.Limit+1, r.hasKey)
+	if own != nil {
+		found = slices.DeleteFunc(found, func(k *accounts.Key) bool { return r.mayEnd(s.Auth.Accounts.RightsOfKey(k, own)) != nil })
+	}
 	keys := make([]*Key, len(found))
 	for i := 0; i < len(found) && err == nil; i++ {
 		keys[i], err = s.describeKey(ctx, found[i], "")
@@ -62,44 +72,72 @@ func (s *Service) Keys(ctx context.Context, r *Reach, p Paging) (*Page[*Key], er
 	return pageOf(keys, p, func(k *Key) string { return k.Name }), nil
 }
 
+// ownUser returns the local user whose own things the reach is over, or nil.
+func (s *Service) ownUser(ctx context.Context, r *Reach) (*accounts.User, error) {
+	if !r.self || r.caller.Person.Issuer != caller.LocalUsers {
+		return nil, nil
+	}
+	return s.Auth.Accounts.Active(ctx, r.caller.Person)
+}
+
 // CreateKey makes a key. Its role is written into it, so that it never grows with its user's.
 func (s *Service) CreateKey(ctx context.Context, r *Reach, spec *config.APIKey) (*Key, error) {
-	if spec.Key != "" || spec.KeySHA256 != "" {
+	switch {
+	case spec.Key != "" || spec.KeySHA256 != "":
 		return nil, refusal.Newf(refusal.BadRequest, "The gateway makes the secret; leave out key and key_sha256")
-	}
-	if r.self {
-		if err := s.prepareOwnKey(ctx, r, spec); err != nil {
-			return nil, err
-		}
-	} else if spec.User != "" {
-		u, err := s.user(ctx, r, spec.User)
-		if err != nil {
-			return nil, err
-		}
-		spec.Workspace = cmp.Or(spec.Workspace, u.Workspace)
-	}
-	if spec.Role = cmp.Or(spec.Role, config.RoleAgent); !r.whole() {
-		spec.Workspace = cmp.Or(spec.Workspace, r.caller.Workspace)
-	}
-	if !r.self && !r.covers(spec.Workspace) {
-		return nil, confined()
-	}
-	if err := cmp.Or(r.mayGrant(spec.Role), addressable(spec.Name)); err != nil {
-		return nil, err
-	}
-	if !spec.ExpiresAt.IsZero() && time.Now().After(spec.ExpiresAt.Std()) {
+	case !spec.ExpiresAt.IsZero() && time.Now().After(spec.ExpiresAt.Std()):
 		return nil, refusal.Newf(refusal.BadRequest, "expires_at is in the past")
 	}
-	if own := r.caller.Key; own != nil && !own.ExpiresAt.IsZero() && (spec.ExpiresAt.IsZero() || spec.ExpiresAt.Std().After(own.ExpiresAt.Std())) {
-		spec.ExpiresAt = own.ExpiresAt
+	u, err := s.placeKey(ctx, r, spec)
+	if err != nil {
+		return nil, err
+	}
+	if err := cmp.Or(s.Board.Holds(r.caller), s.mayActAs(ctx, r, u), addressable(spec.Name)); err != nil {
+		return nil, err
+	}
+	spec.Role = cmp.Or(spec.Role, config.RoleAgent)
+	k, err := s.Auth.Accounts.NewKey(*spec, u)
+	if err != nil {
+		return nil, err
+	}
+	asked := s.Auth.Accounts.RightsOfKey(k, u)
+	asked.AccountID = "" // it is new, whatever its name
+	given, err := r.acts.Narrow(asked)
+	if err != nil {
+		return nil, err
+	}
+	k.Via, k.Maker = given.Via[1:], r.maker() // the first is that it is a key
+	if !given.Expires.Equal(asked.Expires) {
+		k.ExpiresAt = config.At(given.Expires)
 	}
 	plain := accounts.NewSecret()
-	k, err := s.Auth.Accounts.CreateKey(ctx, *spec, plain)
-	if err != nil {
+	if err := s.Auth.Accounts.CreateKey(ctx, k, plain); err != nil {
 		return nil, err
 	}
 	s.record(ctx, "key_created", k.Name, k.Workspace, "role "+k.Role+", user "+cmp.Or(k.User, "none"))
 	return s.describeKey(ctx, k, plain)
+}
+
+// placeKey settles the workspace of a new key, and returns its user, if it has one.
+func (s *Service) placeKey(ctx context.Context, r *Reach, spec *config.APIKey) (u *accounts.User, err error) {
+	switch {
+	case r.self:
+		if err := s.prepareOwnKey(ctx, r, spec); err != nil {
+			return nil, err
+		}
+		return s.ownUser(ctx, r)
+	case spec.User != "":
+		if u, err = s.user(ctx, r, spec.User); err != nil {
+			return nil, err
+		}
+		spec.Workspace = cmp.Or(spec.Workspace, u.Workspace)
+	case !r.Whole:
+		spec.Workspace = cmp.Or(spec.Workspace, r.caller.Workspace)
+	}
+	if !r.covers(spec.Workspace) {
+		return nil, confined()
+	}
+	return u, nil
 }
 
 // prepareOwnKey keeps only the name and expiry of spec. The name gets the user's in front, so that users cannot take each other's.
@@ -122,38 +160,24 @@ func (s *Service) prepareOwnKey(ctx context.Context, r *Reach, spec *config.APIK
 	return err
 }
 
-func (s *Service) key(ctx context.Context, r *Reach, name string) (*accounts.Key, error) {
-	k, err := s.Auth.Accounts.Key(ctx, cmp.Or(name, "/"))
-	if err == nil && (k == nil || !r.hasKey(k)) {
-		err = notFound("key", name)
+// key returns a key within the reach, and its user if it has one.
+func (s *Service) key(ctx context.Context, r *Reach, name string) (*accounts.Key, *accounts.User, error) {
+	k, err := s.Auth.Accounts.Key(ctx, name)
+	if k == nil || !r.hasKey(k) {
+		return nil, nil, cmp.Or(err, notFound("key", name))
 	}
-	return k, err
+	u, err := s.Auth.Accounts.UserOf(ctx, k)
+	return k, u, err
 }
 
-// roleOf returns the role that a key has now.
-func (s *Service) roleOf(ctx context.Context, k *accounts.Key) (string, error) {
-	if k.Role != "" || k.User == "" {
-		return cmp.Or(k.Role, config.RoleAgent), nil
-	}
-	u, err := s.Auth.Accounts.User(ctx, k.User)
-	if u == nil {
-		return config.RoleAgent, err
-	}
-	return u.Role, nil
-}
-
-// RotateKey gives a stored key a new secret, and ends the old one.
+// RotateKey gives a stored key a new secret, and ends the old one. The caller gets that secret, and so must hold all that it opens.
 func (s *Service) RotateKey(ctx context.Context, r *Reach, name string) (*Key, error) {
-	k, err := s.key(ctx, r, name)
+	k, u, err := s.key(ctx, r, name)
 	if err != nil {
 		return nil, err
 	}
-	role, err := s.roleOf(ctx, k)
-	if err = cmp.Or(err, r.mayGrant(role)); err != nil {
+	if err := cmp.Or(s.Board.Holds(r.caller), s.mayActAs(ctx, r, u), r.acts.Covers(new(s.Auth.Accounts.RightsOfKey(k, u)))); err != nil {
 		return nil, err
-	}
-	if own := r.caller.Key; own != nil && !own.ExpiresAt.IsZero() && (k.ExpiresAt.IsZero() || k.ExpiresAt.Std().After(own.ExpiresAt.Std())) {
-		return nil, refusal.Newf(refusal.MissingRole, "A key that expires cannot get the secret of one that lasts longer")
 	}
 	plain := accounts.NewSecret()
 	if err := s.Auth.Accounts.RotateKey(ctx, k, plain); err != nil {
@@ -165,16 +189,12 @@ func (s *Service) RotateKey(ctx context.Context, r *Reach, name string) (*Key, e
 
 // RevokeKey ends a key, the tokens that it bought, and its open streams.
 func (s *Service) RevokeKey(ctx context.Context, r *Reach, name string) (*Done, error) {
-	k, err := s.key(ctx, r, name)
+	k, u, err := s.key(ctx, r, name)
 	if err != nil {
 		return nil, err
 	}
-	role, err := s.roleOf(ctx, k)
-	if err != nil {
+	if err := cmp.Or(r.mayEnd(s.Auth.Accounts.RightsOfKey(k, u)), s.oversees(r, u)); err != nil {
 		return nil, err
-	}
-	if !r.whole() && (!caller.Covers(r.caller.Role, role) || r.organisation != "" && role != config.RoleAgent) {
-		return nil, confined()
 	}
 	if err := s.Auth.Accounts.RevokeKey(ctx, k); err != nil {
 		return nil, err

@@ -1,79 +1,61 @@
 package admin
 
 import (
+	"context"
+
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/inbound/accounts"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/rights"
 )
-
-// Need is what an operation asks of its caller: a permission of its role or, within its own workspace, a scope.
-type Need struct {
-	Permission caller.Permission
-	Scope      string // empty: no scope will do
-	// Whole marks an operation that concerns the whole gateway, and so is not for a caller who is confined to a part of it.
-	Whole bool
-}
 
 // The needs that the console shares with the API.
 var (
-	NeedAdmin      = Need{Permission: caller.Administer}
-	NeedWholeAdmin = Need{Permission: caller.Administer, Whole: true}
-	NeedHealth     = Need{Permission: caller.ViewRisk, Scope: "analytics.view"}
-	NeedOverview   = Need{Permission: caller.ViewRisk, Whole: true}
-	NeedSwitch     = Need{Permission: caller.KillSwitch}
-	NeedLogs       = Need{Permission: caller.ViewAudit, Scope: "logs.list"}
-	NeedExport     = Need{Permission: caller.ViewAudit, Scope: "logs.export"}
+	NeedAdmin      = rights.Need{Permission: rights.Administer}
+	NeedWholeAdmin = rights.Need{Permission: rights.Administer, Whole: true}
+	NeedHealth     = rights.Need{Permission: rights.ViewRisk, Scope: "analytics.view"}
+	NeedOverview   = rights.Need{Permission: rights.ViewRisk, Whole: true}
+	NeedSwitch     = rights.Need{Permission: rights.KillSwitch}
+	NeedLogs       = rights.Need{Permission: rights.ViewAudit, Scope: "logs.list"}
+	NeedExport     = rights.Need{Permission: rights.ViewAudit, Scope: "logs.export"}
 )
 
-// Reach is how much of the gateway a caller may touch in one operation. At most one of its limits is set.
+// Reach is how much of the gateway a caller may touch in one operation.
 type Reach struct {
-	caller       *caller.Caller
-	cfg          *config.Config
-	organisation string
-	workspace    string
-	self         bool
+	rights.Reach
+	caller *caller.Caller
+	acts   *rights.Rights // the caller's, as far as they count in this operation
+	cfg    *config.Config
+	self   bool // the reach is over what is the caller's own, and nothing else
 }
 
 // Reach checks that the caller meets a need.
-func (s *Service) Reach(c *caller.Caller, need Need) (*Reach, error) {
-	r := &Reach{caller: c, cfg: s.Config}
-	switch {
-	case c.Resource != "": // an upstream may hold such a token
-		return nil, refusal.Newf(refusal.MissingRole, "This token is for MCP routes alone; administer with an API key")
-	case c.Can(need.Permission):
-		// One organisation's identity provider does not rule over the others.
-		if c.Way == config.AcceptJWT && len(s.Config.Organisations) > 1 {
-			r.organisation = c.Organisation
+func (s *Service) Reach(c *caller.Caller, need rights.Need) (*Reach, error) {
+	reach, err := c.Reach(need)
+	if err != nil {
+		return nil, err
+	}
+	acts := c.Rights
+	if reach.Workspace != "" { // what a scope opens, it opens to an agent at most
+		if acts.Role = ""; c.Can(rights.ExecuteAgent) {
+			acts.Role = config.RoleAgent
 		}
-	case need.Scope != "" && caller.Grants(c.Scopes, need.Scope):
-		r.workspace = c.Workspace
-	case need.Scope != "":
-		return nil, refusal.Newf(refusal.MissingRole, "This needs a role with the permission %s, or the scope %s", need.Permission, need.Scope)
-	default:
-		return nil, refusal.Newf(refusal.MissingRole, "This needs a role with the permission %s", need.Permission)
 	}
-	if need.Whole && !r.whole() {
-		return nil, confined()
-	}
-	return r, nil
+	return &Reach{Reach: reach, caller: c, acts: &acts, cfg: s.Config}, nil
 }
 
 // Own returns the reach of a user over what is the user's own.
-func (s *Service) Own(c *caller.Caller) *Reach { return &Reach{caller: c, cfg: s.Config, self: true} }
+func (s *Service) Own(c *caller.Caller) *Reach {
+	return &Reach{caller: c, acts: &c.Rights, cfg: s.Config, self: true}
+}
 
 func confined() error {
 	return refusal.Newf(refusal.MissingRole, "This concerns more of the gateway than the caller administers")
 }
 
-func (r *Reach) whole() bool { return r.organisation == "" && r.workspace == "" && !r.self }
-
 // covers reports whether the reach includes what belongs to a workspace.
-func (r *Reach) covers(workspace string) bool {
-	if w := r.cfg.Workspaces[workspace]; r.organisation != "" {
-		return w != nil && w.Organisation == r.organisation
-	}
-	return r.whole() || !r.self && workspace == r.workspace
-}
+func (r *Reach) covers(workspace string) bool { return r.Includes(r.cfg, workspace) }
 
 // owns is covers for something that also belongs to a person.
 func (r *Reach) owns(workspace string, p caller.Person) bool {
@@ -87,20 +69,45 @@ func (r *Reach) serves(s *config.Server) bool {
 			return true
 		}
 	}
-	return r.whole()
+	return r.Whole
 }
 
-// mayGrant refuses to give out a credential with a role that the caller lacks, or free of the caller's own restrictions.
-func (r *Reach) mayGrant(role string) error {
-	c, k := r.caller, r.caller.Key
-	switch {
-	case !caller.Covers(c.Role, role) || !r.whole() && role != config.RoleAgent:
-		return refusal.Newf(refusal.MissingRole, "The caller cannot give out the role %s", role)
-	case !c.Can(caller.Administer) && !c.HasScope(config.ScopeInvoke):
-		return refusal.Newf(refusal.MissingScope, "The caller lacks the scope %s, and so cannot give it out", config.ScopeInvoke)
-	case c.Servers != nil || len(c.RateLimits)+len(c.UsageLimits) > 0 || c.Defaults.ConfigID != "" || len(c.Defaults.Metadata) > 0,
-		k != nil && k.Tools != nil:
-		return refusal.Newf(refusal.MissingRole, "A credential with servers, tools, limits or other restrictions of its own cannot make one that lacks them")
+// maker returns what a new user or key keeps of the caller.
+func (r *Reach) maker() string {
+	if r.Whole {
+		return ""
 	}
-	return nil
+	return r.caller.Line()
+}
+
+// mayEnd refuses to end a key or a sign-in that has these rights.
+func (r *Reach) mayEnd(other rights.Rights) error {
+	if r.self {
+		return r.acts.MayEndOwn(other)
+	}
+	return r.acts.Oversees(&other)
+}
+
+// oversees refuses to let a caller end what belongs to a user who is above it. u may be nil.
+func (s *Service) oversees(r *Reach, u *accounts.User) error {
+	if u == nil || r.self {
+		return nil
+	}
+	return r.mayEnd(s.Auth.Accounts.RightsOf(u))
+}
+
+// mayActAs refuses a caller who does not oversee a user and every key of that user's. Whoever gets a key or the password
+// of a user, or changes one, acts on all that is theirs.
+func (s *Service) mayActAs(ctx context.Context, r *Reach, u *accounts.User) error {
+	if u == nil || r.Whole || r.self {
+		return nil
+	}
+	directory := s.Auth.Accounts
+	beyond, err := directory.Keys(ctx, "", 1, func(k *accounts.Key) bool {
+		return k.BelongsTo(u.Person()) && r.mayEnd(directory.RightsOfKey(k, u)) != nil
+	})
+	if err == nil && (len(beyond) > 0 || s.oversees(r, u) != nil) {
+		return confined()
+	}
+	return err
 }

@@ -6,12 +6,12 @@ import (
 	"reflect"
 
 	"github.com/mcpgw/mcpgw/internal/audit"
-	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/operate/diagnosis"
 	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
+	"github.com/mcpgw/mcpgw/internal/rights"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
 
@@ -21,7 +21,7 @@ const Prefix = "/admin/v1"
 // route is one operation of the API. The routes and the OpenAPI document are both made from the list in routes.
 type route struct {
 	method, path string
-	need         Need
+	need         rights.Need
 	summary      string
 	operation
 }
@@ -95,8 +95,8 @@ type DoctorRequest struct {
 
 func (s *Service) routes() []route {
 	const get, post, del, ok, created = http.MethodGet, http.MethodPost, http.MethodDelete, http.StatusOK, http.StatusCreated
-	scoped := func(scope string) Need { return Need{Permission: caller.Administer, Scope: scope} }
-	security := Need{Permission: caller.KillSwitch, Whole: true}
+	scoped := func(scope string) rights.Need { return rights.Need{Permission: rights.Administer, Scope: scope} }
+	security := rights.Need{Permission: rights.KillSwitch, Whole: true}
 	return []route{
 		{get, "/keys", NeedAdmin, "List API keys", list(s.Keys)},
 		{post, "/keys", NeedAdmin, "Make an API key, whose secret is in this answer alone", submit[config.APIKey](created, s.CreateKey)},
@@ -148,7 +148,7 @@ func (s *Service) routes() []route {
 		}, "refused")},
 
 		{get, "/audit", NeedLogs, "List audit events, newest first", filtered(s.listAudit, "type", "actor", "since")},
-		{get, "/audit/{name}", Need{Permission: caller.ViewAudit, Scope: "logs.view"}, "Show an audit event, by its id", named(s.AuditEvent)},
+		{get, "/audit/{name}", rights.Need{Permission: rights.ViewAudit, Scope: "logs.view"}, "Show an audit event, by its id", named(s.AuditEvent)},
 		{get, "/audit.csv", NeedExport, "Export audit events", operation{query: []string{"type", "actor", "since"}, status: ok, serve: s.ServeAuditCSV}},
 
 		{get, "/workspaces", scoped("workspaces.list"), "List workspaces", list(s.Workspaces)},
@@ -185,7 +185,7 @@ func (s *Service) ServeAuditCSV(w http.ResponseWriter, r *http.Request, reach *R
 }
 
 // Register adds the routes.
-func (s *Service) Register(mux *http.ServeMux) {
+func (s *Service) Register(mux *httpapi.Mux) {
 	for _, rt := range s.routes() {
 		mux.Handle(rt.method+" "+Prefix+rt.path, s.Guard(rt.need, rt.serve))
 	}
@@ -193,7 +193,7 @@ func (s *Service) Register(mux *http.ServeMux) {
 }
 
 // Guard lets through only a caller who meets the need. It takes no cookie, so no page of another site can use a browser's sign-in.
-func (s *Service) Guard(need Need, serve func(http.ResponseWriter, *http.Request, *Reach) error) http.Handler {
+func (s *Service) Guard(need rights.Need, serve func(http.ResponseWriter, *http.Request, *Reach) error) http.Handler {
 	return httpapi.Handler(func(w http.ResponseWriter, r *http.Request) (err error) {
 		visit := httpapi.VisitOf(r.Context())
 		if visit.Caller == nil { // the control socket comes with the operator

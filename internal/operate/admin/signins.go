@@ -42,7 +42,7 @@ func (s *Service) Grants(ctx context.Context, r *Reach, user string, p Paging) (
 		person = &r.caller.Person
 	}
 	found, err := s.Auth.Grants.List(ctx, person, p.After, p.Limit+1, func(g *grants.Grant) bool {
-		return goesBy(g, user) && (r.whole() || r.self && g.Kind != grants.FromBrowser)
+		return goesBy(g, user) && (r.Whole || r.self && g.Kind != grants.FromBrowser && s.mayEndGrant(ctx, r, g) == nil)
 	})
 	described := make([]Grant, len(found))
 	for i, g := range found {
@@ -53,11 +53,28 @@ func (s *Service) Grants(ctx context.Context, r *Reach, user string, p Paging) (
 	return pageOf(described, p, func(g Grant) string { return g.ID }), err
 }
 
+// mayEndGrant lets anyone who can see a grant end one that opens nothing now.
+func (s *Service) mayEndGrant(ctx context.Context, r *Reach, g *grants.Grant) error {
+	if !r.self {
+		return nil
+	}
+	c, err := s.Auth.Grants.Resolve(ctx, g)
+	if err == nil {
+		return r.mayEnd(c.Rights)
+	} else if refusal.Is(err, refusal.StoreUnavailable) {
+		return err
+	}
+	return nil
+}
+
 // RevokeGrant ends a sign-in and its tokens.
 func (s *Service) RevokeGrant(ctx context.Context, r *Reach, id string) (*Done, error) {
 	g, err := s.Auth.Grants.Get(ctx, cmp.Or(id, "-"))
 	if err == nil && (g == nil || !r.owns("", g.Person)) {
 		err = notFound("grant", id)
+	}
+	if err == nil {
+		err = s.mayEndGrant(ctx, r, g)
 	}
 	if err == nil {
 		err = s.Auth.Grants.Revoke(ctx, id)
@@ -121,7 +138,7 @@ func (s *Service) Connections(ctx context.Context, r *Reach, user, server string
 	described := make([]Connection, len(found))
 	for i, item := range found {
 		c, status := item.Value, "connected"
-		if source := s.Connect.Sources[c.Server]; source == nil || !source.Uses(c) {
+		if source := s.Connect.Sources[c.Server]; source == nil || !source.Uses(c) || r.self && !c.Serves(r.caller) {
 			status = "unused"
 		} else if c.Token == nil {
 			status = "lapsed"
@@ -137,6 +154,9 @@ func (s *Service) Disconnect(ctx context.Context, r *Reach, id string) (*Done, e
 	if err == nil && (c == nil || !r.owns(c.Workspace, c.Person)) {
 		err = notFound("connection", id)
 	}
+	if err == nil {
+		err = s.mayDisconnect(ctx, r, c)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -145,6 +165,17 @@ func (s *Service) Disconnect(ctx context.Context, r *Reach, id string) (*Done, e
 		return &Done{"The connection is removed, and its tokens are revoked."}, err
 	}
 	return &Done{"The connection is removed. The server did not confirm a revocation, so remove the gateway's access there too."}, err
+}
+
+func (s *Service) mayDisconnect(ctx context.Context, r *Reach, c *serverauth.Connection) error {
+	if r.self {
+		return s.Connect.MayDisconnect(r.caller, c)
+	}
+	if c.Person.Issuer != caller.LocalUsers {
+		return nil
+	}
+	u, err := s.Auth.Accounts.User(ctx, c.Person.Subject)
+	return cmp.Or(err, s.oversees(r, u))
 }
 
 // ResetClient drops the gateway's dynamic registrations for a server: at its authorization server, and at its single

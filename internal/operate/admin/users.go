@@ -3,28 +3,29 @@ package admin
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
+	"slices"
+	"time"
 
-	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/claims"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/inbound/accounts"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/store"
-	"github.com/mcpgw/mcpgw/serverauth"
+	"github.com/mcpgw/mcpgw/internal/rights"
 )
 
 // User describes a local user.
 type User struct {
-	Name        string     `json:"name"`
-	Email       string     `json:"email,omitempty"`
-	Workspace   string     `json:"workspace"`
-	Role        string     `json:"role"`
-	Claims      claims.Set `json:"claims,omitempty"`
-	Disabled    bool       `json:"disabled"`
-	HasPassword bool       `json:"has_password"`
-	Source      string     `json:"source"` // file or store
+	Name            string     `json:"name"`
+	Subject         string     `json:"sub"` // in tool rules and at upstreams
+	Email           string     `json:"email,omitempty"`
+	Workspace       string     `json:"workspace"`
+	Role            string     `json:"role"`
+	Claims          claims.Set `json:"claims,omitempty"`
+	Disabled        bool       `json:"disabled"`
+	HasPassword     bool       `json:"has_password"`
+	PasswordExpires time.Time  `json:"password_expires_at,omitzero"`
+	Source          string     `json:"source"` // file or store
 }
 
 // UserChange holds the fields to set. Name is only for a new user.
@@ -38,7 +39,11 @@ type UserChange struct {
 	Disabled  *bool      `json:"disabled,omitzero"`
 }
 
-func (c *UserChange) apply(u *config.User) *config.User {
+func (c *UserChange) onlyDisables() bool {
+	return c.Disabled != nil && *c.Disabled && c.Email == nil && c.Claims == nil && c.Password+c.Workspace+c.Role == ""
+}
+
+func (c *UserChange) apply(u *config.User) {
 	u.Password, u.Workspace, u.Role = c.Password, cmp.Or(c.Workspace, u.Workspace), cmp.Or(c.Role, u.Role)
 	if c.Email != nil {
 		u.Email = *c.Email
@@ -49,11 +54,10 @@ func (c *UserChange) apply(u *config.User) *config.User {
 	if c.Disabled != nil {
 		u.Disabled = *c.Disabled
 	}
-	return u
 }
 
 func describeUser(u *accounts.User) *User {
-	return &User{u.Name, u.Email, u.Workspace, u.Role, u.Claims, u.Disabled, u.Password+u.PasswordHash != "", source(u.InFile)}
+	return &User{u.Name, u.Subject(), u.Email, u.Workspace, u.Role, u.Claims, u.Disabled, u.Password+u.PasswordHash != "", u.PasswordExpires, source(u.InFile)}
 }
 
 func (s *Service) user(ctx context.Context, r *Reach, name string) (*accounts.User, error) {
@@ -83,54 +87,73 @@ func (s *Service) Users(ctx context.Context, r *Reach, p Paging) (*Page[*User], 
 	return pageOf(users, p, func(u *User) string { return u.Name }), err
 }
 
-// mayShape refuses a change that gives a user more than the caller holds. Claims, of which the email address is one,
-// open tools, so they take an ADMIN.
-func (r *Reach) mayShape(change *UserChange, workspace, role string) error {
-	if !r.covers(workspace) || (change.Claims != nil || change.Email != nil && *change.Email != "") && !r.caller.Can(caller.Administer) {
-		return confined()
-	}
-	if k := r.caller.Key; k != nil && !k.ExpiresAt.IsZero() && role != config.RoleAgent && change.Password+change.Role != "" {
-		return refusal.Newf(refusal.MissingRole, "A key that expires cannot give out the role %s, or the password of a user who has it, since those would last longer", role)
-	}
-	return r.mayGrant(role)
-}
-
-// mayManage keeps a confined caller from a user who is more than an agent of its own workspaces, by role or by any key.
-func (s *Service) mayManage(ctx context.Context, r *Reach, u *accounts.User) error {
-	if r.whole() {
+// shape applies a change to a user, unless the user would then have more than the caller holds.
+func (s *Service) shape(r *Reach, u *accounts.User, change *UserChange) error {
+	before := u.User
+	change.apply(&u.User)
+	if change.onlyDisables() {
 		return nil
 	}
-	beyond, err := s.Auth.Accounts.Keys(ctx, "", 1, func(k *accounts.Key) bool {
-		return k.User == u.Name && (cmp.Or(k.Role, config.RoleAgent) != config.RoleAgent || !r.covers(k.Workspace))
-	})
-	if err == nil && (u.Role != config.RoleAgent || len(beyond) > 0) {
+	// Claims, of which the email address is one, open tools.
+	if !r.covers(u.Workspace) || (change.Claims != nil || u.Email != before.Email) && !r.acts.Can(rights.Administer) {
 		return confined()
 	}
-	return err
+	if err := cmp.Or(s.Board.Holds(r.caller), s.Auth.Accounts.CheckUser(u)); err != nil {
+		return err
+	}
+	given, err := r.acts.Narrow(s.Auth.Accounts.RightsOf(u))
+	switch {
+	case err != nil:
+		return err
+	case u.Role != config.RoleAgent && change.Role+change.Password != "" && !given.Expires.IsZero():
+		return refusal.Newf(refusal.MissingRole, "A credential that expires cannot give out the role %s, or the password of a user who has it, since the role has no end", u.Role)
+	case change.Password != "":
+		u.PasswordVia, u.PasswordExpires, u.PasswordShared = given.Via, given.Expires, !r.Whole
+	case u.PasswordShared && u.Role != config.RoleAgent:
+		return refusal.Newf(refusal.Conflict, "Whoever set this user's password knows it, and does not have the role %s; set a new password along with the role", u.Role)
+	}
+	return nil
 }
 
-// CreateUser makes a user. It first clears what an earlier user of the name left, so that nothing is inherited.
-func (s *Service) CreateUser(ctx context.Context, r *Reach, change *UserChange) (*User, error) {
-	u := &config.User{Role: config.RoleAgent}
-	if !r.whole() {
-		u.Workspace = r.caller.Workspace
+// checkLogins keeps a caller who administers only a part of the gateway from taking what someone else signs in with.
+func (s *Service) checkLogins(ctx context.Context, r *Reach, name string, change *UserChange) error {
+	if r.Whole {
+		return nil
 	}
-	u = change.apply(u)
-	if err := cmp.Or(r.mayShape(change, u.Workspace, u.Role), addressable(change.Name)); err != nil {
-		return nil, err
-	}
-	if existing, err := s.Auth.Accounts.User(ctx, cmp.Or(change.Name, "/")); err != nil {
-		return nil, err
-	} else if existing == nil && change.Name != "" {
-		if err := s.clearUser(ctx, change.Name); err != nil {
-			return nil, err
+	for _, login := range []string{change.Name, *cmp.Or(change.Email, new(""))} {
+		others, err := s.Auth.Accounts.WithEmail(ctx, login)
+		if err != nil {
+			return err
+		}
+		named, err := s.Auth.Accounts.User(ctx, login)
+		if err != nil {
+			return err
+		}
+		if slices.ContainsFunc(append(others, named), func(u *accounts.User) bool { return u != nil && u.Name != name }) {
+			return refusal.Newf(refusal.Conflict, "Another user signs in as %.128q", login)
 		}
 	}
-	if err := s.Auth.Accounts.CreateUser(ctx, change.Name, u); err != nil {
+	return nil
+}
+
+// CreateUser makes a user.
+func (s *Service) CreateUser(ctx context.Context, r *Reach, change *UserChange) (*User, error) {
+	u := &accounts.User{Name: change.Name, User: config.User{Role: config.RoleAgent}, Maker: r.maker()}
+	if !r.Whole {
+		u.Workspace = r.caller.Workspace
+	}
+	change.Role = cmp.Or(change.Role, u.Role) // so that it is never taken for a mere disabling
+	if err := cmp.Or(s.shape(r, u, change), addressable(u.Name)); err != nil {
 		return nil, err
 	}
-	s.record(ctx, "user_created", change.Name, u.Workspace, "role "+u.Role)
-	return s.User(ctx, r, change.Name)
+	if err := s.checkLogins(ctx, r, u.Name, change); err != nil {
+		return nil, err
+	}
+	if err := s.Auth.Accounts.CreateUser(ctx, u, s.Clear); err != nil {
+		return nil, err
+	}
+	s.record(ctx, "user_created", u.Name, u.Workspace, "role "+u.Role)
+	return describeUser(u), nil
 }
 
 // UpdateUser changes a stored user. A new password ends the user's sign-ins.
@@ -141,32 +164,27 @@ func (s *Service) UpdateUser(ctx context.Context, r *Reach, name string, change 
 		return nil, err
 	case change.Name != "" && change.Name != name:
 		return nil, refusal.Newf(refusal.BadRequest, "A user cannot be renamed")
-	case change.Password != "" && !r.caller.Can(caller.Administer): // a password opens the user's connections
+	case change.Password != "" && !r.acts.Can(rights.Administer): // a password opens the user's connections
 		return nil, confined()
 	}
-	if err := s.mayManage(ctx, r, u); err != nil {
+	if err := cmp.Or(s.mayActAs(ctx, r, u), s.checkLogins(ctx, r, name, change)); err != nil {
 		return nil, err
 	}
-	onlyDisables := change.Disabled != nil && *change.Disabled && change.Email == nil && change.Claims == nil && change.Password+change.Workspace+change.Role == ""
-	if err := r.mayShape(change, cmp.Or(change.Workspace, u.Workspace), cmp.Or(change.Role, u.Role)); err != nil && !onlyDisables {
-		return nil, err
-	}
-	if err := s.Auth.Accounts.UpdateUser(ctx, name, change.apply); err != nil {
-		return nil, err
-	}
-	after, err := s.User(ctx, r, name)
+	err = s.Auth.Accounts.UpdateUser(ctx, u, func(stored *accounts.User) (*accounts.User, error) {
+		if err := s.oversees(r, stored); err != nil { // the user may have been promoted since
+			return nil, err
+		}
+		u = stored
+		return u, s.shape(r, u, change)
+	})
 	if err != nil {
 		return nil, err
 	}
-	s.record(ctx, "user_updated", name, after.Workspace, fmt.Sprintf("role %s, disabled %t, new password %t", after.Role, after.Disabled, change.Password != ""))
+	s.record(ctx, "user_updated", name, u.Workspace, fmt.Sprintf("role %s, disabled %t, new password %t", u.Role, u.Disabled, change.Password != ""))
 	if change.Password != "" {
-		_, err = s.Auth.Grants.RevokePerson(ctx, localUser(name))
+		_, err = s.Auth.Grants.RevokePerson(ctx, u.Person())
 	}
-	return after, err
-}
-
-func localUser(name string) caller.Person {
-	return caller.Person{Issuer: caller.LocalUsers, Subject: name}
+	return describeUser(u), err
 }
 
 // DeleteUser removes a stored user, with the user's keys, sign-ins and connections.
@@ -175,28 +193,12 @@ func (s *Service) DeleteUser(ctx context.Context, r *Reach, name string) (*Done,
 	if err != nil {
 		return nil, err
 	}
-	if err := s.mayManage(ctx, r, u); err != nil {
+	if err := s.mayActAs(ctx, r, u); err != nil {
 		return nil, err
 	}
-	if err := s.Auth.Accounts.UpdateUser(ctx, name, func(*config.User) *config.User { return nil }); err != nil {
+	if err := s.Auth.Accounts.DeleteUser(ctx, u); err != nil {
 		return nil, err
 	}
 	s.record(ctx, "user_deleted", name, u.Workspace, "")
-	return &Done{"The user is removed, with their keys, sign-ins and connections."}, s.clearUser(ctx, name)
-}
-
-func (s *Service) clearUser(ctx context.Context, name string) error {
-	person := localUser(name)
-	keys, keysErr := s.Auth.Accounts.Keys(ctx, "", 0, func(k *accounts.Key) bool { return k.User == name && !k.InFile })
-	connections, listErr := serverauth.Connections(s.Auth.DB).Find(ctx, store.Query{Prefix: store.ConnectionID(person.ID(), "")}, nil)
-	_, err := s.Auth.Grants.RevokePerson(ctx, person)
-	errs := []error{keysErr, listErr, err}
-	for _, k := range keys {
-		errs = append(errs, s.Auth.Accounts.RevokeKey(ctx, k))
-	}
-	for _, c := range connections {
-		_, err := s.Connect.Disconnect(ctx, c.ID)
-		errs = append(errs, err)
-	}
-	return errors.Join(errs...)
+	return &Done{"The user is removed, with their keys, sign-ins and connections."}, s.Clear(ctx, u.Person())
 }

@@ -9,10 +9,12 @@ import (
 	"strings"
 
 	"github.com/mcpgw/mcpgw/internal/access/switches"
+	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/signin"
 	"github.com/mcpgw/mcpgw/internal/operate/admin"
 	"github.com/mcpgw/mcpgw/internal/pages"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/rights"
 )
 
 //go:embed templates
@@ -29,11 +31,11 @@ type Console struct {
 // tab is one page. A tab without a need is for every user, and concerns what is the user's own.
 type tab struct {
 	Path, Title string
-	need        *admin.Need
+	need        *rights.Need
 	show        func(*Console, *visit) error
 	// act carries out a posted form. It may set the visit's notice.
 	act     func(*Console, *visit, url.Values) error
-	actNeed *admin.Need // if acting takes more than looking
+	actNeed *rights.Need // if acting takes more than looking
 }
 
 func tabs() []tab {
@@ -91,7 +93,7 @@ func render[T any](v *visit, p pages.Page, data T, err error) error {
 }
 
 // Register adds the routes.
-func (c *Console) Register(mux *http.ServeMux) {
+func (c *Console) Register(mux *httpapi.Mux) {
 	for _, t := range tabs() {
 		mux.Handle("GET "+t.Path, c.handler(t))
 		if t.act != nil {
@@ -106,7 +108,7 @@ func (c *Console) Register(mux *http.ServeMux) {
 	}
 }
 
-func (c *Console) reach(session *signin.Session, need *admin.Need) (*admin.Reach, error) {
+func (c *Console) reach(session *signin.Session, need *rights.Need) (*admin.Reach, error) {
 	if need == nil {
 		return c.Admin.Own(session.Caller), nil
 	}

@@ -10,10 +10,10 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
-	"github.com/mcpgw/mcpgw/internal/inbound/grants"
 	"github.com/mcpgw/mcpgw/internal/operate/admin"
 	"github.com/mcpgw/mcpgw/internal/operate/clientconfig"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/rights"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
 
@@ -32,13 +32,9 @@ func (c *Console) target(who *caller.Caller, s *config.Server) (clientconfig.Tar
 	if s.Accepts(config.AcceptAnonymous) {
 		return t, true
 	}
-	// A sign-in at one server's own provider says nothing of the user to any other server.
-	foreign := who.Provider != "" && who.Provider != grants.GlobalProvider && who.Provider != s.Slug
-	if foreign || !s.Serves(who.Workspace) || !who.MayUse(s.Slug) || !who.MayInvoke() || !who.Can(caller.ExecuteAgent) {
-		return t, false
-	}
-	t.WithKey = c.Admin.Auth.Accepts(s, who) != nil
-	return t, !t.WithKey || s.Accepts(config.AcceptAPIKey) && who.Person.Issuer == caller.LocalUsers
+	place := rights.Place{Server: s}
+	t.WithKey = who.MayUse(place) != nil
+	return t, !t.WithKey || who.Person.Issuer == caller.LocalUsers && who.As(config.AcceptAPIKey).MayUse(place) == nil
 }
 
 func (c *Console) servers(v *visit) error {
@@ -62,7 +58,7 @@ func (c *Console) servers(v *visit) error {
 			servers = append(servers, s)
 		}
 	}
-	if provider := v.session.Caller.Provider; len(targets) > 1 && (provider == "" || provider == grants.GlobalProvider) {
+	if len(targets) > 1 && v.session.Caller.MayUse(rights.Place{}) == nil {
 		servers = slices.Insert(servers, 0, ownServer{Target: clientconfig.Together(c.Admin.Config.PublicURL, targets), Together: true})
 	}
 	return render(v, serversPage, servers, nil)

@@ -15,7 +15,6 @@ import (
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
-	"github.com/mcpgw/mcpgw/internal/inbound/grants"
 	"github.com/mcpgw/mcpgw/internal/inbound/idp"
 	"github.com/mcpgw/mcpgw/internal/inbound/signin"
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
@@ -23,6 +22,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/rights"
 	"github.com/mcpgw/mcpgw/internal/store"
 	"github.com/mcpgw/mcpgw/serverauth"
 )
@@ -110,7 +110,7 @@ func (g *Gateway) examineGateway(ctx context.Context, l *List) {
 		examineValidator(ctx, g.Auth.OrganisationValidator(name), "jwt_validation of "+name, l)
 	}
 	if cfg.ExternalAuth != nil {
-		g.examineSignIn(ctx, grants.GlobalProvider, l)
+		g.examineSignIn(ctx, rights.GlobalProvider, l)
 	}
 }
 

@@ -109,7 +109,7 @@ func (g *Gateway) retell(r *http.Request, q *Question, c Rehearsal, steps *List)
 
 // retellAdmission tells from the outcome of admission which of its checks passed. They are listed in the order in which it makes them.
 func retellAdmission(who *caller.Caller, server string, err error, steps *List) (step string, _ error) {
-	if who == nil || refusal.Is(err, refusal.TenantMismatch) {
+	if who == nil || refusal.Is(err, refusal.TenantMismatch) || refusal.Is(err, refusal.NotAccepted) || refusal.Is(err, refusal.ClaimMismatch) {
 		return "credential", err
 	}
 	steps.Add("credential", OK, fmt.Sprintf("%s %q of %s", who.Way, who.Name, who.Person.Issuer), "")
@@ -118,11 +118,11 @@ func retellAdmission(who *caller.Caller, server string, err error, steps *List) 
 		reason       refusal.Reason
 	}{
 		{"resource", "the credential is good for " + cmp.Or(who.Resource, "any route"), refusal.WrongResource},
-		{"kill switches", "none applies", refusal.KillSwitch},
 		{"scope", strings.Join(who.Scopes, " "), refusal.MissingScope},
 		{"role", who.Role, refusal.MissingRole},
 		{"workspace", who.Workspace + ", of the organisation " + who.Organisation, refusal.WrongWorkspace},
 		{"server", server + " is granted", refusal.ServerNotGranted},
+		{"kill switches", "none applies", refusal.KillSwitch},
 	} {
 		if refusal.Is(err, check.reason) {
 			return check.name, err

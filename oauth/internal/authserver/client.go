@@ -66,7 +66,11 @@ func (s *Server) client(ctx context.Context, id string) (*client, error) {
 		return s.documentedClient(ctx, id)
 	}
 	// A client moves from fresh to used, so looking in this order cannot miss it.
-	for _, table := range []store.Table[client]{s.fresh, s.used} {
+	tables := []store.Table[client]{s.fresh, s.used}
+	if !s.cfg.OAuth.DynamicRegistration { // only those that a user has allowed outlast it
+		tables = tables[1:]
+	}
+	for _, table := range tables {
 		if c, err := table.Get(ctx, id); c != nil || err != nil {
 			return c, err
 		}

@@ -12,7 +12,6 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/egress"
 	"github.com/mcpgw/mcpgw/internal/httpapi"
-	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/jose"
 	"github.com/mcpgw/mcpgw/internal/oauthclient"
 	"github.com/mcpgw/mcpgw/internal/refusal"
@@ -92,7 +91,7 @@ func (s *Server) checkClient(r *http.Request, form url.Values, fallbackID string
 func (s *Server) checkAssertion(r *http.Request, c *client, t *jose.Token) error {
 	ctx := r.Context()
 	if c.Origin != configured {
-		if err := assertionsPerAddress.Take(ctx, s.db, authn.Source(httpapi.VisitOf(ctx).Address)); err != nil {
+		if err := assertionsPerAddress.Take(ctx, s.db, httpapi.Source(httpapi.VisitOf(ctx).Address)); err != nil {
 			return err
 		}
 	}

@@ -18,6 +18,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/inbound/signin"
 	"github.com/mcpgw/mcpgw/internal/pages"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/rights"
 	"github.com/mcpgw/mcpgw/internal/secret"
 )
 
@@ -68,8 +69,8 @@ func (s *Server) authorize(w http.ResponseWriter, r *http.Request) error {
 		return s.signIn.Ask(w, r, signin.Prompt{Next: view.Here, Purpose: "continue to “" + view.Client + "”"})
 	}
 	view.Token = s.signIn.FormToken(w, r)
-	if session != nil {
-		if err := s.mayUse(session.Caller, req.resource); err != nil {
+	if session != nil { // this saves the user from a sign-in that would succeed and then be of no use
+		if err := session.Caller.MayUse(s.place(req.target)); err != nil {
 			return pages.Write(w, pages.Refuse(w, refusal.From(err)), refusedPage, refusedView{view, refusal.From(err).Description})
 		}
 	}
@@ -86,7 +87,7 @@ type refusedView struct {
 func (s *Server) consentView(ctx context.Context, req *request, session *signin.Session) consentView {
 	view := consentView{
 		Client: cmp.Or(req.client.Name, "An unnamed app"), Configured: req.client.Origin == configured, Here: "/oauth/authorize?" + req.query,
-		ReadOnly: !slices.Contains(caller.NormalizeScopes(req.scopes), config.ScopeInvoke),
+		ReadOnly: !slices.Contains(rights.NormalizeScopes(req.scopes), config.ScopeInvoke),
 	}
 	if u, err := url.Parse(req.client.ID); err == nil && req.client.Origin == documented {
 		view.Publisher = u.Host
@@ -105,29 +106,14 @@ func (s *Server) consentView(ctx context.Context, req *request, session *signin.
 	if session == nil {
 		view.Provider, view.LocalSignIn = s.signIn.ProviderHost(req.resource), server == nil || server.ExternalAuth == nil
 	} else {
-		view.User, who = session.Name(), session.Caller
+		view.User, who, view.ReadOnly = session.Name(), session.Caller, view.ReadOnly || session.Caller.ReadOnly()
 	}
 	if server != nil {
 		view.Server, view.Upstream = server.Slug, s.upstreams.Needed(ctx, who, server.Slug)
 	} else if who != nil {
-		view.Servers = slices.DeleteFunc(slices.Sorted(maps.Keys(s.cfg.Servers)), func(slug string) bool { return s.mayUse(who, slug) != nil })
+		view.Servers = slices.DeleteFunc(slices.Sorted(maps.Keys(s.cfg.Servers)), func(slug string) bool { return who.MayUse(rights.Place{Server: s.cfg.Servers[slug]}) != nil })
 	}
 	return view
-}
-
-// mayUse saves the user from a sign-in that would succeed and then be of no use. Every request is checked again.
-func (s *Server) mayUse(c *caller.Caller, resource string) error {
-	if !c.MayInvoke() || !c.Can(caller.ExecuteAgent) {
-		return refusal.Newf(refusal.MissingRole, "This account or key may not call MCP servers")
-	}
-	server := s.cfg.Servers[resource]
-	if server == nil {
-		return nil
-	}
-	if !server.Serves(c.Workspace) || !c.MayUse(resource) {
-		return refusal.Newf(refusal.WrongWorkspace, "This account or key does not have access to the server %q", resource)
-	}
-	return s.auth.Accepts(server, c)
 }
 
 func (s *Server) decide(w http.ResponseWriter, r *http.Request) error {
@@ -172,16 +158,16 @@ func (s *Server) grant(w http.ResponseWriter, r *http.Request, req *request, id 
 	ctx := r.Context()
 	g := &grants.Grant{
 		Identity: *id, ID: grants.NewID(id.Person), Kind: grants.FromOAuth, ClientID: req.client.ID, ClientName: req.client.Name,
-		Resource: req.resource, Scopes: req.scopes, InConfig: req.client.Origin == configured,
+		Ask: rights.Ask{Resource: req.resource, Scopes: req.scopes}, InConfig: req.client.Origin == configured,
 	}
 	who, err := s.auth.Grants.Resolve(ctx, g)
 	if err != nil {
 		return err
 	}
-	if err := s.mayUse(who, req.resource); err != nil {
+	if err := who.MayUse(s.place(req.target)); err != nil {
 		return err
 	}
-	if err := grantsPerPerson.Take(ctx, s.db, who.PersonID); err != nil {
+	if err := grantsPerPerson.Take(ctx, s.db, who.Holder()); err != nil {
 		return err
 	}
 	// If the browser goes on to the upstream first, the code waits for it in the store, where nobody sees it.

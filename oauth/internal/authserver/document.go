@@ -15,7 +15,6 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/egress"
 	"github.com/mcpgw/mcpgw/internal/httpapi"
-	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/secret"
 	"github.com/mcpgw/mcpgw/internal/store"
@@ -60,7 +59,7 @@ func (s *Server) fetchDocument(ctx context.Context, id string) (*document, error
 	if err != nil || u.User != nil || strings.Contains(id, "#") || len(u.Path) < 2 || path.Clean(u.Path) != strings.TrimSuffix(u.Path, "/") {
 		return nil, invalidClient(errors.New("the URL of a client document needs a path, and no user name, fragment or dot segment"))
 	}
-	if err := fetchesPerAddress.Take(ctx, s.db, authn.Source(httpapi.VisitOf(ctx).Address)); err != nil {
+	if err := fetchesPerAddress.Take(ctx, s.db, httpapi.Source(httpapi.VisitOf(ctx).Address)); err != nil {
 		return nil, err
 	}
 	r, err := http.NewRequestWithContext(ctx, http.MethodGet, id, nil)

@@ -10,6 +10,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/claims"
 	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
+	"github.com/mcpgw/mcpgw/internal/inbound/grants"
 	"github.com/mcpgw/mcpgw/internal/jose"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 )
@@ -30,11 +31,15 @@ func (s *Server) introspect(w http.ResponseWriter, r *http.Request) error {
 		if refusal.Is(err, refusal.StoreUnavailable) {
 			return err
 		}
+		if err == nil {
+			err = s.switches.Check(c, c.Resource, "")
+		}
 		if err == nil && (onlyClient == "" || onlyClient == parsed.Claims.String("client_id")) && (onlyOrganisation == "" || onlyOrganisation == c.Organisation) {
 			answer = parsed.Claims
 			answer["active"] = jsontext.Value("true")
 			answer.Put("token_type", "Bearer")
 			answer.Put("role", c.Role)
+			answer["scope"] = claims.Quote(grants.InForce(answer.Strings("scope"), c))
 			for _, name := range []string{"username", "email", "workspace_id", "organisation_id"} {
 				answer.Put(name, c.Claims.String(name))
 			}

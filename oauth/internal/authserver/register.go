@@ -13,7 +13,6 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/httpapi"
-	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/jose"
 	"github.com/mcpgw/mcpgw/internal/pages"
 	"github.com/mcpgw/mcpgw/internal/refusal"
@@ -100,7 +99,7 @@ func (s *Server) register(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	if err := registrationsPerAddress.Take(ctx, s.db, authn.Source(httpapi.VisitOf(ctx).Address)); err != nil {
+	if err := registrationsPerAddress.Take(ctx, s.db, httpapi.Source(httpapi.VisitOf(ctx).Address)); err != nil {
 		return err
 	}
 	reply := registration{IssuedAt: time.Now().Unix(), ResponseTypes: []string{"code"}, clientMetadata: clientMetadata{

@@ -1,6 +1,7 @@
 package authserver
 
 import (
+	"cmp"
 	"context"
 	"encoding/base64"
 	"net/http"
@@ -8,11 +9,10 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
-	"github.com/mcpgw/mcpgw/internal/inbound/grants"
 	"github.com/mcpgw/mcpgw/internal/pages"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/rights"
 )
 
 const maxQueryBytes = 8 << 10
@@ -24,8 +24,19 @@ type request struct {
 	redirectURI string
 	state       string
 	challenge   string
-	resource    string
 	scopes      []string
+	target
+}
+
+// target is what a resource indicator names.
+type target struct {
+	resource  string // a server, config.AllServers or rights.AnyRoute
+	workspace string // in its URL, if any
+}
+
+// place returns the target as a place to call. A token for every route is judged as one for /mcp.
+func (s *Server) place(t target) rights.Place {
+	return rights.Place{Server: s.cfg.Servers[t.resource], Workspace: t.workspace}
 }
 
 // parseRequest returns a request along with an error only if that error may be sent to the request's redirect URI.
@@ -48,7 +59,7 @@ func (s *Server) parseRequest(ctx context.Context, query string) (*request, erro
 	}
 	req := &request{
 		query: query, client: c, redirectURI: params.Get("redirect_uri"), state: params.Get("state"),
-		challenge: params.Get("code_challenge"), scopes: knownScopes(params.Get("scope"), Scope),
+		challenge: params.Get("code_challenge"), scopes: scopesOr(params.Get("scope"), Scope),
 	}
 	if req.redirectURI == "" && len(c.RedirectURIs) == 1 {
 		req.redirectURI = c.RedirectURIs[0]
@@ -62,51 +73,54 @@ func (s *Server) parseRequest(ctx context.Context, query string) (*request, erro
 	if digest, err := base64.RawURLEncoding.DecodeString(req.challenge); err != nil || len(digest) != 32 || params.Get("code_challenge_method") != "S256" {
 		return req, fail("invalid_request", "PKCE is required: send code_challenge, with code_challenge_method S256")
 	}
-	req.resource, err = s.parseResource(params["resource"])
+	req.target, err = s.parseResource(params["resource"])
 	return req, err
 }
 
-// knownScopes drops what clients send out of habit, such as openid, and returns fallback if nothing is left.
-func knownScopes(text, fallback string) []string {
-	var scopes []string
+// knownScopes drops what clients send out of habit, such as openid.
+func knownScopes(text string) (scopes []string) {
 	for scope := range strings.FieldsSeq(text) {
-		if slices.Contains([]string{Scope, caller.ScopeRead, "mcp:write", config.ScopeInvoke}, scope) && !slices.Contains(scopes, scope) {
+		if slices.Contains([]string{Scope, rights.ScopeRead, "mcp:write", config.ScopeInvoke}, scope) && !slices.Contains(scopes, scope) {
 			scopes = append(scopes, scope)
 		}
-	}
-	if scopes == nil {
-		return []string{fallback}
 	}
 	return scopes
 }
 
+func scopesOr(text, fallback string) []string {
+	if scopes := knownScopes(text); scopes != nil {
+		return scopes
+	}
+	return []string{fallback}
+}
+
 // parseResource reads resource indicators (RFC 8707), which clients send with an extra slash or query, or not at all.
-func (s *Server) parseResource(values []string) (string, error) {
-	resource := grants.AnyRoute
+func (s *Server) parseResource(values []string) (target, error) {
+	found := target{resource: rights.AnyRoute}
 	for _, value := range values {
 		if value == "" {
 			continue
 		}
 		u, err := url.Parse(value)
 		if err != nil || !s.isOwnOrigin(u) {
-			return "", fail("invalid_target", "The resource is not at this gateway, whose URL is %s", s.cfg.PublicURL)
+			return found, fail("invalid_target", "The resource is not at this gateway, whose URL is %s", s.cfg.PublicURL)
 		}
 		parts := strings.Split(strings.Trim(u.Path, "/"), "/")
-		named, last := config.AllServers, len(parts)-1
+		named, last := target{resource: config.AllServers}, len(parts)-1
 		if last > 0 {
-			named = parts[last-1]
+			named = target{parts[last-1], strings.Join(parts[:last-1], "/")}
 		}
-		switch server := s.cfg.Servers[named]; {
+		switch server := s.cfg.Servers[named.resource]; {
 		case parts[0] == "":
 			continue
 		case parts[last] != "mcp" || last > 2 || last > 0 && (server == nil || !server.Accepts(config.AcceptOAuth)):
-			return "", fail("invalid_target", "The resource is not a server that accepts OAuth sign-in")
-		case resource != grants.AnyRoute && resource != named:
-			return "", fail("invalid_target", "A token is for one resource")
+			return found, fail("invalid_target", "The resource is not a server that accepts OAuth sign-in")
+		case found.resource != rights.AnyRoute && found.resource != named.resource:
+			return found, fail("invalid_target", "A token is for one resource")
 		}
-		resource = named
+		found = target{named.resource, cmp.Or(named.workspace, found.workspace)}
 	}
-	return resource, nil
+	return found, nil
 }
 
 func (s *Server) isOwnOrigin(u *url.URL) bool {

@@ -72,15 +72,27 @@ func (s *Server) serveResourceMetadata(w http.ResponseWriter, r *http.Request) e
 	return nil
 }
 
-// Challenge returns the WWW-Authenticate header of a 401 on an MCP route.
+// Challenge returns the WWW-Authenticate header of a 401 on an MCP route, or of a 403 for want of a scope.
 func (s *Server) Challenge(request *http.Request, slug string, r *refusal.Refusal) string {
 	text := `Bearer realm="mcpgw"`
-	if r.Reason != refusal.MissingCredential {
+	issuers, scopes := s.issuers(slug)
+	if slug != config.AllServers && s.cfg.Servers[slug] == nil { // a server that does not exist looks like one with the defaults
+		issuers, scopes = []string{s.cfg.PublicURL}, []string{Scope}
+	}
+	switch r.Reason {
+	case refusal.MissingCredential:
+	case refusal.MissingScope:
+		if text += `, error="insufficient_scope"`; scopes == nil {
+			scopes = []string{config.ScopeInvoke}
+		}
+	default:
 		text += `, error="invalid_token"`
 	}
-	// A server that does not exist looks like one with the defaults.
-	if issuers, _ := s.issuers(slug); len(issuers) > 0 || slug != config.AllServers && s.cfg.Servers[slug] == nil {
+	if len(issuers) > 0 {
 		text += fmt.Sprintf(`, resource_metadata="%s%s%s"`, s.cfg.PublicURL, resourceMetadataPath, strings.TrimSuffix(request.URL.EscapedPath(), "/"))
+	}
+	if len(scopes) > 0 {
+		text += fmt.Sprintf(`, scope=%+q`, strings.Join(scopes, " "))
 	}
 	return text
 }

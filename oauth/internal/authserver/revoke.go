@@ -1,7 +1,9 @@
 package authserver
 
 import (
+	"context"
 	"net/http"
+	"strings"
 
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/httpapi"
@@ -39,7 +41,15 @@ func (s *Server) revoke(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	s.audit.Record(httpapi.Event(ctx, audit.TokenRevoked, secret.Mask(token), "by its client "+c.ID))
+	s.recordEnd(ctx, g.ID, secret.Mask(token), "by its client "+c.ID)
 	w.WriteHeader(http.StatusOK)
 	return nil
+}
+
+// recordEnd audits a revocation that a client brought about. It takes up the share of the grant's person, whose id starts the grant's.
+func (s *Server) recordEnd(ctx context.Context, grantID, target, detail string) {
+	e := httpapi.Event(ctx, audit.TokenRevoked, target, detail)
+	person, _, _ := strings.Cut(grantID, "-")
+	e.Source = "clients/" + person + "/"
+	s.audit.Record(e)
 }

@@ -9,6 +9,7 @@ import (
 
 	lru "github.com/hashicorp/golang-lru/v2"
 
+	"github.com/mcpgw/mcpgw/internal/access/switches"
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
@@ -18,6 +19,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/inbound/signin"
 	"github.com/mcpgw/mcpgw/internal/jose"
 	"github.com/mcpgw/mcpgw/internal/pages"
+	"github.com/mcpgw/mcpgw/internal/rights"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
 
@@ -39,6 +41,7 @@ type Server struct {
 	auth      *authn.Authenticator
 	signIn    *signin.Service
 	upstreams Upstreams
+	switches  *switches.Board
 	audit     *audit.Trail
 
 	strangers  *egress.Client // for URLs that clients supply
@@ -51,11 +54,12 @@ type Server struct {
 }
 
 // New returns the server.
-func New(cfg *config.Config, auth *authn.Authenticator, signIn *signin.Service, upstreams Upstreams, trail *audit.Trail) *Server {
+func New(cfg *config.Config, auth *authn.Authenticator, signIn *signin.Service, upstreams Upstreams, board *switches.Board, trail *audit.Trail) *Server {
 	db := auth.DB
 	s := &Server{
-		cfg: cfg, db: db, auth: auth, signIn: signIn, upstreams: upstreams, audit: trail, strangers: egress.New(egress.Options{Hosts: cfg.TrustedHosts}),
-		fresh: store.NewTable[client](db, store.NewClients), used: store.NewTable[client](db, store.Clients),
+		cfg: cfg, db: db, auth: auth, signIn: signIn, upstreams: upstreams, switches: board, audit: trail,
+		strangers: egress.New(egress.Options{Hosts: cfg.TrustedHosts}),
+		fresh:     store.NewTable[client](db, store.NewClients), used: store.NewTable[client](db, store.Clients),
 		lastGood: store.NewTable[client](db, store.ClientDocs), codes: store.NewTable[code](db, store.Codes),
 	}
 	s.documents, _ = lru.New[string, *document](1000) // fails only for a size below 1
@@ -68,7 +72,7 @@ func New(cfg *config.Config, auth *authn.Authenticator, signIn *signin.Service, 
 func (s *Server) Close() { s.strangers.Close() }
 
 // Register adds the routes. Those outside /oauth are the ones that clients guess when they skip discovery.
-func (s *Server) Register(mux *http.ServeMux) {
+func (s *Server) Register(mux *httpapi.Mux) {
 	for _, name := range []string{"oauth-authorization-server", "openid-configuration"} {
 		mux.HandleFunc("GET /.well-known/"+name, s.metadata)
 		mux.HandleFunc("GET /.well-known/"+name+"/", s.metadata)
@@ -113,7 +117,7 @@ func (s *Server) metadata(w http.ResponseWriter, r *http.Request) {
 	m := metadata{
 		AuthServer: egress.AuthServer{
 			Issuer: base, AuthorizationEndpoint: base + "/oauth/authorize", TokenEndpoint: base + "/oauth/token", RevocationEndpoint: base + "/oauth/revoke",
-			Scopes: []string{Scope, caller.ScopeRead, "mcp:write"}, ChallengeMethods: []string{"S256"}, AuthMethods: authMethods(),
+			Scopes: []string{Scope, rights.ScopeRead, "mcp:write"}, ChallengeMethods: []string{"S256"}, AuthMethods: authMethods(),
 			SendsIss: settings.AdvertiseIss, MetadataDocuments: settings.ClientMetadataDocuments,
 		},
 		IntrospectionEndpoint: base + "/oauth/introspect", ResponseTypes: []string{"code"}, ResponseModes: []string{"query"},

@@ -6,17 +6,15 @@ import (
 	"errors"
 	"net/http"
 	"net/url"
-	"slices"
 	"time"
 
 	"golang.org/x/oauth2"
 
-	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/caller"
-	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/grants"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/rights"
 	"github.com/mcpgw/mcpgw/internal/secret"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
@@ -84,9 +82,11 @@ func (s *Server) redeem(r *http.Request, form url.Values) (*grants.Tokens, error
 		return nil, fail("invalid_grant", "redirect_uri is not the one in the authorization request")
 	case len(verifier) < 43 || !secret.Equal(oauth2.S256ChallengeFromVerifier(verifier), issued.Challenge):
 		return nil, fail("invalid_grant", "code_verifier does not match the code's challenge")
+	case issued.Grant == nil:
+		return nil, s.replayed(ctx, issued, form.Get("code"))
 	}
 	g := issued.Grant
-	if g.Resource, err = s.narrow(g.Resource, form); err != nil {
+	if g.Resource, err = s.narrow(ctx, g, form); err != nil {
 		return nil, err
 	}
 	tokens, err := s.auth.Grants.Start(ctx, g)
@@ -99,42 +99,47 @@ func (s *Server) redeem(r *http.Request, form url.Values) (*grants.Tokens, error
 	return tokens, nil
 }
 
-// spendCode returns a code once, whatever comes of the request. A second use means that it was copied, and revokes its tokens.
+// spendCode returns a code with its grant once, whatever comes of the request, and afterwards without.
 func (s *Server) spendCode(ctx context.Context, value string) (*code, error) {
 	var issued *code
 	_, err := s.codes.Update(ctx, secret.Hash(value), func(stored *code) (*code, error) {
 		if issued = stored; stored == nil || stored.Grant == nil {
 			return nil, store.ErrUnchanged
 		}
-		return &code{GrantID: stored.GrantID, ClientID: stored.ClientID, Expires: time.Now().Add(spentCodeMemory)}, nil
+		spent := *stored
+		spent.Grant, spent.Expires = nil, time.Now().Add(spentCodeMemory)
+		return &spent, nil
 	})
-	switch {
-	case err != nil:
-		return nil, err
-	case issued == nil:
-		return nil, fail("invalid_grant", "The code is unknown or has expired")
-	case issued.Grant != nil:
-		return issued, nil
+	if issued == nil && err == nil {
+		err = fail("invalid_grant", "The code is unknown or has expired")
 	}
+	return issued, err
+}
+
+// replayed revokes the tokens of a code that has come again with all that redeeming it takes. The code alone proves nothing,
+// since it passes through browsers and logs.
+func (s *Server) replayed(ctx context.Context, issued *code, value string) error {
 	if err := s.auth.Grants.Revoke(ctx, issued.GrantID); err != nil {
-		return nil, err
+		return err
 	}
-	s.audit.Record(httpapi.Event(ctx, audit.TokenRevoked, "grant "+issued.GrantID, "its authorization code was used twice"))
-	return nil, errors.Join(fail("invalid_grant", "The code was used before, so its tokens are revoked"), s.codes.Delete(ctx, secret.Hash(value)))
+	s.recordEnd(ctx, issued.GrantID, "grant "+issued.GrantID, "its authorization code was used twice")
+	return errors.Join(fail("invalid_grant", "The code was used before, so its tokens are revoked"), s.codes.Delete(ctx, secret.Hash(value)))
 }
 
 // narrow returns the resource of a token: the one that was granted or, within a grant for all, the one that is asked for.
-func (s *Server) narrow(granted string, form url.Values) (string, error) {
-	switch asked, err := s.parseResource(form["resource"]); {
-	case err != nil:
-		return "", err
-	case asked == grants.AnyRoute:
-		return granted, nil
-	case granted != grants.AnyRoute && granted != asked:
-		return "", fail("invalid_target", "The grant is for another resource")
-	default:
-		return asked, nil
+func (s *Server) narrow(ctx context.Context, g *grants.Grant, form url.Values) (string, error) {
+	asked, err := s.parseResource(form["resource"])
+	if err != nil || asked.resource == rights.AnyRoute {
+		return g.Resource, err
 	}
+	c, err := s.auth.Grants.Resolve(ctx, g)
+	if err != nil {
+		return "", deadGrant(err)
+	}
+	if _, err := c.Narrow(c.With(rights.Ask{Resource: asked.resource})); err != nil || cmp.Or(asked.workspace, c.Workspace) != c.Workspace {
+		return "", fail("invalid_target", "The grant is for another resource")
+	}
+	return asked.resource, nil
 }
 
 func (s *Server) refresh(r *http.Request, form url.Values) (*grants.Tokens, error) {
@@ -159,15 +164,16 @@ func (s *Server) refresh(r *http.Request, form url.Values) (*grants.Tokens, erro
 	case !c.may(grantRefresh):
 		return nil, fail("unauthorized_client", "The client may not use refresh tokens")
 	}
-	if _, err := s.narrow(g.Resource, form); err != nil {
+	ask := rights.Ask{Scopes: knownScopes(form.Get("scope"))}
+	if ask.Resource, err = s.narrow(ctx, g, form); err != nil {
 		return nil, err
 	}
 	if err := s.keep(ctx, c); err != nil {
 		return nil, err
 	}
-	tokens, err := s.rotate(ctx, g, token)
+	tokens, err := s.rotate(ctx, g, token, ask)
 	if errors.Is(err, grants.ErrReused) {
-		s.audit.Record(httpapi.Event(ctx, audit.TokenRevoked, "grant "+g.ID, grants.ErrReused.Error()))
+		s.recordEnd(ctx, g.ID, "grant "+g.ID, grants.ErrReused.Error())
 	}
 	if err != nil {
 		return nil, deadGrant(err)
@@ -176,18 +182,18 @@ func (s *Server) refresh(r *http.Request, form url.Values) (*grants.Tokens, erro
 }
 
 // rotate first has the identity provider, if there is one, confirm the user. A user that it disowns loses the whole grant.
-func (s *Server) rotate(ctx context.Context, g *grants.Grant, token string) (*grants.Tokens, error) {
+func (s *Server) rotate(ctx context.Context, g *grants.Grant, token string, ask rights.Ask) (*grants.Tokens, error) {
 	if g.SSO != nil && g.Holds(token) {
 		renewed, err := s.signIn.Renew(ctx, g)
 		if refusal.Is(err, refusal.Revoked) {
-			s.audit.Record(httpapi.Event(ctx, audit.TokenRevoked, "grant "+g.ID, err.Error()))
+			s.recordEnd(ctx, g.ID, "grant "+g.ID, err.Error())
 			return nil, cmp.Or(s.auth.Grants.Revoke(ctx, g.ID), err)
 		} else if err != nil {
 			return nil, err
 		}
 		g = renewed
 	}
-	return s.auth.Grants.Refresh(ctx, g, token)
+	return s.auth.Grants.Refresh(ctx, g, token, ask)
 }
 
 func (s *Server) machine(r *http.Request, form url.Values) (*grants.Tokens, error) {
@@ -198,19 +204,22 @@ func (s *Server) machine(r *http.Request, form url.Values) (*grants.Tokens, erro
 	if c.Public || !c.may(grantClient) {
 		return nil, fail("unauthorized_client", "Only a machine client in the gateway's config has the client_credentials grant")
 	}
-	held, fallback := caller.NormalizeScopes(s.cfg.OAuth.Client(c.ID).Scopes), Scope
-	if !caller.Grants(held, config.ScopeInvoke) {
-		fallback = caller.ScopeRead
-	}
-	g := &grants.Grant{
+	ctx, g := r.Context(), &grants.Grant{
 		Identity: grants.Identity{Person: caller.Person{Issuer: caller.MachineClients, Subject: c.ID}}, Kind: grants.FromClient,
-		ClientID: c.ID, ClientName: c.Name, Scopes: knownScopes(form.Get("scope"), fallback),
+		ClientID: c.ID, ClientName: c.Name, Ask: rights.Ask{Resource: rights.AnyRoute},
 	}
-	if slices.ContainsFunc(caller.NormalizeScopes(g.Scopes), func(scope string) bool { return !caller.Grants(held, scope) }) {
-		return nil, fail("invalid_scope", "The client does not have that scope")
-	}
-	if g.Resource, err = s.parseResource(form["resource"]); err != nil {
+	held, err := s.auth.Grants.Resolve(ctx, g)
+	if err != nil {
 		return nil, err
 	}
-	return s.auth.Grants.Start(r.Context(), g)
+	if g.Resource, err = s.narrow(ctx, g, form); err != nil {
+		return nil, err
+	}
+	if g.Scopes = scopesOr(form.Get("scope"), Scope); held.ReadOnly() {
+		g.Scopes = scopesOr(form.Get("scope"), rights.ScopeRead)
+	}
+	if _, err := held.Narrow(held.With(g.Ask)); err != nil {
+		return nil, fail("invalid_scope", "The client does not have that scope")
+	}
+	return s.auth.Grants.Start(ctx, g)
 }

@@ -1,13 +1,14 @@
 package tokenapi
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"net/http"
 	"time"
 
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/caller"
-	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/inbound/grants"
@@ -15,6 +16,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/inbound/revocation"
 	"github.com/mcpgw/mcpgw/internal/jose"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/rights"
 	"github.com/mcpgw/mcpgw/internal/secret"
 )
 
@@ -61,17 +63,23 @@ func (a *API) Revoke(ctx context.Context, c *caller.Caller, target Revocation) e
 	default:
 		err = a.revokeJTI(ctx, c, target)
 	}
-	if err == nil {
-		a.Audit.Record(httpapi.Event(ctx, audit.TokenRevoked, name, target.Issuer))
+	if errors.Is(err, errDead) {
+		return nil
+	} else if err != nil {
+		return err
 	}
-	return err
+	e := httpapi.Event(ctx, audit.TokenRevoked, name, target.Issuer)
+	if mayRevokeAny(c) { // the token may be anyone's, so the event is not for the readers of the caller's workspace
+		e.Workspace = ""
+	}
+	a.Audit.Record(e)
+	return nil
 }
 
-// mayRevokeAny is false for a token that is bound to an MCP route, whatever role its user has,
-// and for a role that one of several organisations gave.
-func (a *API) mayRevokeAny(c *caller.Caller) bool {
-	return c.Can(caller.KillSwitch) && c.Resource == "" && (c.Way != config.AcceptJWT || len(a.Config.Organisations) == 1)
-}
+// errDead is for a token of the gateway's that never existed or has ended. That is no error to the caller, and no event.
+var errDead = errors.New("there is nothing to revoke")
+
+func mayRevokeAny(c *caller.Caller) bool { return c.Everywhere(rights.KillSwitch) }
 
 func notOwn() error {
 	return refusal.Newf(refusal.MissingRole, "Revoking a token that is not the caller's own needs the role ADMIN or SECURITY")
@@ -81,7 +89,7 @@ func (a *API) revokeJTI(ctx context.Context, c *caller.Caller, target Revocation
 	if target.Issuer != "" && target.Issuer != a.Config.PublicURL {
 		tag := revocation.JTI(target.Issuer, target.JTI)
 		switch {
-		case a.mayRevokeAny(c):
+		case mayRevokeAny(c):
 			return a.Auth.Revoked.Revoke(ctx, tag, time.Time{}) // the token's expiry is unknown
 		case c.TokenID == tag:
 			// By the token and not the jti, which a provider could copy from another's tokens.
@@ -89,7 +97,7 @@ func (a *API) revokeJTI(ctx context.Context, c *caller.Caller, target Revocation
 		}
 		return notOwn()
 	}
-	if !a.mayRevokeAny(c) && c.TokenID != revocation.JTI(revocation.OwnIssuer, target.JTI) {
+	if !mayRevokeAny(c) && c.TokenID != revocation.JTI(revocation.OwnIssuer, target.JTI) {
 		return notOwn()
 	}
 	active, err := a.Auth.Grants.RevokeAccessToken(ctx, target.JTI)
@@ -110,8 +118,8 @@ func (a *API) revokeToken(ctx context.Context, c *caller.Caller, target Revocati
 	g, jti, err := a.Auth.Grants.Owner(ctx, token)
 	switch {
 	case g == nil:
-		return err // it is dead already
-	case g.Person != c.Person && !a.mayRevokeAny(c):
+		return cmp.Or(err, errDead)
+	case g.Person != c.Person && !mayRevokeAny(c):
 		return notOwn()
 	case jti == "":
 		return a.Auth.Grants.Revoke(ctx, g.ID)
@@ -121,7 +129,7 @@ func (a *API) revokeToken(ctx context.Context, c *caller.Caller, target Revocati
 }
 
 func (a *API) revokeExternal(ctx context.Context, c *caller.Caller, target Revocation, parsed *jose.Token) error {
-	if target.Token != c.Token && !a.mayRevokeAny(c) {
+	if target.Token != c.Token && !mayRevokeAny(c) {
 		header := http.Header{"Authorization": {"Bearer " + target.Token}}
 		if owner, err := a.Auth.Holder(ctx, authn.Attempt{Header: header}, target.Server); err != nil || owner.Person != c.Person {
 			return notOwn()

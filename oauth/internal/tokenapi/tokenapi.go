@@ -2,6 +2,7 @@
 package tokenapi
 
 import (
+	"context"
 	"net/http"
 	"net/url"
 	"slices"
@@ -14,6 +15,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/inbound/grants"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/rights"
 )
 
 // API is the endpoints under one config.
@@ -24,7 +26,7 @@ type API struct {
 }
 
 // Register adds the routes.
-func (a *API) Register(mux *http.ServeMux) {
+func (a *API) Register(mux *httpapi.Mux) {
 	mux.Handle("POST /auth/token", httpapi.Handler(a.token))
 	mux.Handle("POST /auth/refresh", httpapi.Handler(a.refresh))
 	mux.Handle("POST /auth/revoke", httpapi.Handler(a.revoke))
@@ -43,10 +45,18 @@ func (a *API) token(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	g, err := a.narrow(c, form)
+	// An unknown field is an error, since ignoring it could give a token more than was meant.
+	for name := range form {
+		if !slices.Contains([]string{"scope", "scopes", "role", "server", "servers", "grant_type"}, name) {
+			return unknownField(name)
+		}
+	}
+	ask, narrowed, err := a.narrow(c, form)
 	if err != nil {
 		return err
 	}
+	ask.Scopes, ask.Role = narrowed.Scopes, narrowed.Role // so that the tokens do not grow with the key
+	g := &grants.Grant{Identity: grants.Identity{Person: c.Person, KeyHash: c.Key.KeySHA256}, Kind: grants.FromKey, Ask: ask}
 	tokens, err := a.Auth.Grants.Start(r.Context(), g)
 	if err != nil {
 		return err
@@ -55,39 +65,32 @@ func (a *API) token(w http.ResponseWriter, r *http.Request) error {
 	return nil
 }
 
-// narrow returns a grant with the key's rights, or with as few of them as the form asks for.
-// An unknown field is an error, since ignoring it could give a token more than was meant.
-func (a *API) narrow(c *caller.Caller, form url.Values) (*grants.Grant, error) {
-	g := &grants.Grant{
-		Identity: grants.Identity{Person: c.Person, KeyHash: c.Key.KeySHA256}, Kind: grants.FromKey,
-		Scopes: c.Scopes, Role: c.Role, Resource: form.Get("server"),
-	}
-	for name := range form {
-		if !slices.Contains([]string{"scope", "scopes", "role", "server", "servers", "grant_type"}, name) {
-			return nil, refusal.Newf(refusal.BadRequest, "Unknown field %.40q; a token is narrowed by scopes, role, server or servers", name)
-		}
+func unknownField(name string) error {
+	return refusal.Newf(refusal.BadRequest, "Unknown field %.40q; a token is narrowed by scopes, role, server or servers", name)
+}
+
+// narrow returns what a form asks of a token, and the rights that c can give it.
+func (a *API) narrow(c *caller.Caller, form url.Values) (ask rights.Ask, narrowed rights.Rights, err error) {
+	ask = rights.Ask{Role: form.Get("role"), Resource: form.Get("server")}
+	list := func(values []string) []string {
+		return append([]string{}, strings.Fields(strings.Join(values, " "))...)
 	}
 	if form.Has("scope") || form.Has("scopes") {
-		g.Scopes = caller.NormalizeScopes(strings.Fields(strings.Join(slices.Concat(form["scope"], form["scopes"]), " ")))
+		ask.Scopes = list(slices.Concat(form["scope"], form["scopes"]))
 	}
-	if i := slices.IndexFunc(g.Scopes, func(s string) bool { return !caller.Grants(c.Scopes, s) }); i >= 0 {
-		return nil, refusal.Newf(refusal.MissingScope, "The key does not have the scope %.64q", g.Scopes[i])
-	}
-	if form.Has("role") {
-		g.Role = form.Get("role")
-	}
-	if !slices.Contains(config.Roles(), g.Role) || !caller.Covers(c.Role, g.Role) {
-		return nil, refusal.Newf(refusal.MissingRole, "The key cannot give a token the role %.40q", g.Role)
+	if form.Has("role") && !slices.Contains(config.Roles(), ask.Role) {
+		return ask, narrowed, refusal.Newf(refusal.MissingRole, "The key cannot give a token the role %.40q", ask.Role)
 	}
 	if form.Has("servers") {
-		g.Servers = append([]string{}, strings.Fields(strings.Join(form["servers"], " "))...)
+		ask.Servers = list(form["servers"])
 	}
-	for _, slug := range slices.Concat(g.Servers, form["server"]) {
-		if s := a.Config.Servers[slug]; s == nil || !s.Serves(c.Workspace) || !c.MayUse(slug) {
-			return nil, refusal.Newf(refusal.ServerNotGranted, "The key cannot use the server %.64q", slug)
+	for _, slug := range slices.Concat(ask.Servers, form["server"]) {
+		if s := a.Config.Servers[slug]; s == nil || c.Granted(s) != nil {
+			return ask, narrowed, refusal.Newf(refusal.ServerNotGranted, "The key cannot use the server %.64q", slug)
 		}
 	}
-	return g, nil
+	narrowed, err = c.Narrow(c.With(ask))
+	return ask, narrowed, err
 }
 
 func (a *API) refresh(w http.ResponseWriter, r *http.Request) error {
@@ -105,7 +108,7 @@ func (a *API) refresh(w http.ResponseWriter, r *http.Request) error {
 	g, err := a.Auth.Grants.Find(ctx, token, grants.FromKey)
 	var tokens *grants.Tokens
 	if g != nil {
-		tokens, err = a.Auth.Grants.Refresh(ctx, g, token)
+		tokens, err = a.renew(ctx, g, token, form)
 	} else if err == nil {
 		err = refusal.Newf(refusal.Revoked, "Token is not active")
 	}
@@ -114,4 +117,20 @@ func (a *API) refresh(w http.ResponseWriter, r *http.Request) error {
 	}
 	httpapi.WriteJSON(w, http.StatusOK, tokens)
 	return nil
+}
+
+// renew lets fields that it does not know pass, since OAuth libraries add their own, but not one that is meant to narrow.
+func (a *API) renew(ctx context.Context, g *grants.Grant, token string, form url.Values) (*grants.Tokens, error) {
+	if form.Has("resource") {
+		return nil, unknownField("resource")
+	}
+	c, err := a.Auth.Grants.Resolve(ctx, g)
+	if err != nil {
+		return nil, err
+	}
+	ask, _, err := a.narrow(c, form)
+	if err != nil {
+		return nil, err
+	}
+	return a.Auth.Grants.Refresh(ctx, g, token, ask)
 }

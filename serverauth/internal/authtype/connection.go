@@ -10,6 +10,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/egress"
 	"github.com/mcpgw/mcpgw/internal/oauthclient"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/rights"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
 
@@ -23,6 +24,8 @@ type Connection struct {
 	Workspace string        `json:"workspace"`
 	Server    string        `json:"server"`
 	Connected time.Time     `json:"connected"`
+	// Breadth is that of the credential with which the person connected.
+	Breadth rights.Breadth `json:"breadth,omitzero"`
 
 	// Binding ties the tokens to the server's URL and the configured issuer and client. Under other settings they are never sent.
 	Binding   string             `json:"binding"`
@@ -34,6 +37,22 @@ type Connection struct {
 	Requested []string    `json:"requested,omitempty"`
 	Wanted    []string    `json:"wanted,omitempty"` // by the server, beyond Requested
 	StepUps   []time.Time `json:"step_ups,omitempty"`
+}
+
+// Serves reports whether the connection is used for a caller. One that a credential for only some tools has made is kept
+// from the person's wider ones, or that credential would choose the account into which they write.
+func (conn *Connection) Serves(c *caller.Caller) bool { return serves(conn.Breadth, c) }
+
+func serves(made rights.Breadth, c *caller.Caller) bool {
+	return made != rights.Partial || c.Breadth() == rights.Partial
+}
+
+// MayEnd refuses to let a credential replace or remove a live connection, which may be nil, that a wider one has made.
+func (conn *Connection) MayEnd(c *caller.Caller) error {
+	if conn != nil && conn.Token != nil && c.Breadth() > conn.Breadth {
+		return refusal.Newf(refusal.MissingRole, "This account was connected with wider rights than these; sign in with your password, or with a key that has no restrictions")
+	}
+	return nil
 }
 
 // Connections returns the table of all connections.

@@ -71,7 +71,11 @@ func (o *OAuth) Credential(ctx context.Context, c *caller.Caller) (*Credential, 
 		return nil, refusal.Newf(refusal.NoUserToken, "The server %q acts for a user, with that user's own account, so a service key, "+
 			"a machine client or an anonymous caller cannot use it; use a key that has a user", o.server.Slug)
 	}
-	return o.cache.get(ctx, c.PersonID, o.fetcher(c.PersonID))
+	credential, err := o.cache.get(ctx, c.PersonID, o.fetcher(c.PersonID))
+	if err == nil && !serves(credential.breadth, c) {
+		return nil, notConnected(o.server.Slug, errors.New("the connection was made with a credential for only some tools"))
+	}
+	return credential, err
 }
 
 // Challenged implements Source.
@@ -106,7 +110,7 @@ func (o *OAuth) fetcher(personID string) fetchFunc {
 		}
 		prover, err := o.prover(ctx, conn.Token.DPoP)
 		credential := tokenCredential(conn.Token, prover)
-		credential.WantsMore = len(conn.Wanted) > 0
+		credential.WantsMore, credential.breadth = len(conn.Wanted) > 0, conn.Breadth
 		return credential, err
 	}
 }

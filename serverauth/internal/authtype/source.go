@@ -13,6 +13,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/mcp/relay"
 	"github.com/mcpgw/mcpgw/internal/oauthclient"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/rights"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
 
@@ -58,6 +59,7 @@ type Credential struct {
 	// WantsMore reports that the server has asked this user for more scopes than the token has.
 	WantsMore bool
 
+	breadth rights.Breadth // of the connection
 	headers http.Header
 	token   *oauthclient.Token
 	prover  *oauthclient.Prover

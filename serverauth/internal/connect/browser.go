@@ -45,7 +45,7 @@ func (f *flow) Expiry() time.Time { return f.Expires }
 func (s *Service) flows() store.Table[flow] { return store.NewTable[flow](s.DB, store.ConnectFlows) }
 
 // Register adds the routes.
-func (s *Service) Register(mux *http.ServeMux) {
+func (s *Service) Register(mux *httpapi.Mux) {
 	mux.Handle("GET /oauth/connect", pages.Handler(s.ask))
 	mux.Handle("POST /oauth/connect", pages.Handler(s.decide))
 	mux.Handle("GET "+authtype.CallbackPath, pages.Handler(s.callback))
@@ -125,15 +125,17 @@ func (s *Service) decide(w http.ResponseWriter, r *http.Request) error {
 		return pages.Redirect(w, r.URL.RequestURI())
 	case session != nil && session.Caller.Person != l.Person:
 		return anotherUser()
-	default:
-		l.ByCode = session == nil
+	case session == nil:
 		return s.begin(w, r, &flow{link: *l})
+	default:
+		l.ByCode = false
+		return s.beginAs(w, r, session.Caller, &flow{link: *l})
 	}
 }
 
 // Start sends a signed-in browser to the server's consent, and afterwards to the page next.
 func (s *Service) Start(w http.ResponseWriter, r *http.Request, c *caller.Caller, server, next string) error {
-	return s.begin(w, r, &flow{link: link{Person: c.Person, Name: c.Name, Server: server}, Next: next})
+	return s.beginAs(w, r, c, &flow{link: link{Person: c.Person, Name: c.Name, Server: server}, Next: next})
 }
 
 // Connect is Start within a client's sign-in. If the consent fails, the sign-in still completes, and the client is offered the connect tool.
@@ -150,10 +152,17 @@ func (s *Service) onward(w http.ResponseWriter, f *flow, err error) error {
 	return pages.Redirect(w, f.Next)
 }
 
+func (s *Service) beginAs(w http.ResponseWriter, r *http.Request, c *caller.Caller, f *flow) error {
+	if err := s.mayConnect(r.Context(), c, f.Server); err != nil {
+		return err
+	}
+	return s.begin(w, r, f)
+}
+
 func (s *Service) begin(w http.ResponseWriter, r *http.Request, f *flow) error {
 	ctx, source, state := r.Context(), s.Sources[f.Server], secret.Random()
 	if source == nil {
-		return refusal.Newf(refusal.NotFound, "There is no such server to connect to")
+		return errNoServer()
 	}
 	if err := flowsPerPerson.Take(ctx, s.DB, f.Person.ID()); err != nil {
 		return err

@@ -6,6 +6,7 @@
 package connect
 
 import (
+	"cmp"
 	"context"
 	"strings"
 	"sync"
@@ -17,6 +18,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/signin"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/rights"
 	"github.com/mcpgw/mcpgw/internal/secret"
 	"github.com/mcpgw/mcpgw/internal/store"
 	"github.com/mcpgw/mcpgw/serverauth/internal/authtype"
@@ -68,10 +70,51 @@ func (s *Service) Needed(ctx context.Context, c *caller.Caller, server string) b
 		return source != nil
 	}
 	conn, err := source.Connection(ctx, c.PersonID)
-	return err == nil && (conn == nil || conn.Token == nil || len(conn.Wanted) > 0)
+	return err == nil && (conn == nil || conn.Token == nil || len(conn.Wanted) > 0 || !conn.Serves(c))
+}
+
+// mayConnect is asked before the browser leaves for the server's consent, and again before the result is kept.
+func (s *Service) mayConnect(ctx context.Context, c *caller.Caller, server string) error {
+	source := s.Sources[server]
+	if source == nil {
+		return errNoServer()
+	}
+	conn, err := source.Connection(ctx, c.PersonID)
+	return cmp.Or(s.reaches(c, server), err, conn.MayEnd(c))
+}
+
+// MayDisconnect refuses to let a person's credential remove a connection that it could not have replaced.
+func (s *Service) MayDisconnect(c *caller.Caller, conn *authtype.Connection) error {
+	if c.Breadth() == rights.Whole && c.Resource == "" { // someone who has lost access can still take their account back
+		return nil
+	}
+	return cmp.Or(s.reaches(c, conn.Server), conn.MayEnd(c))
+}
+
+// reaches refuses a sign-in that its key or its provider keeps from the server. A person's own is not asked about, since they
+// may be connecting for a token that has other rights than their browser.
+func (s *Service) reaches(c *caller.Caller, slug string) error {
+	held := &c.Rights
+	switch {
+	case c.Token != "", c.Key == nil && c.Resource == "": // a token hands in its code on the request path, which has asked already
+		return nil
+	case c.Key != nil:
+		held = c.As(config.AcceptAPIKey)
+	}
+	if server := s.Config.Servers[slug]; server == nil || held.MayUse(rights.Place{Server: server}) != nil {
+		return refusal.Newf(refusal.ServerNotGranted, "This sign-in does not have access to that server")
+	}
+	return nil
+}
+
+func errNoServer() error {
+	return refusal.Newf(refusal.NotFound, "There is no such server to connect to")
 }
 
 func (s *Service) save(ctx context.Context, c *caller.Caller, conn *authtype.Connection) error {
+	if err := s.mayConnect(ctx, c, conn.Server); err != nil {
+		return err
+	}
 	if err := s.Sources[conn.Server].Save(ctx, c, conn); err != nil {
 		return err
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/rights"
 )
 
 func server(t *testing.T, settings string) *config.Server {
@@ -57,12 +58,12 @@ func TestBearerCarriesOnlyATokenThatIsMeantForTheServer(t *testing.T) {
 		caller caller.Caller
 		want   string
 	}{
-		"IdP token":                {caller.Caller{Way: config.AcceptJWT, Token: "t", Role: config.RoleAgent}, "Bearer t"},
-		"IdP token with a role":    {caller.Caller{Way: config.AcceptJWT, Token: "t", Role: config.RoleAdmin}, ""},
-		"token for this server":    {caller.Caller{Way: config.AcceptOAuth, Token: "t", Resource: "up"}, "Bearer t"},
-		"token for another server": {caller.Caller{Way: config.AcceptOAuth, Token: "t", Resource: "other"}, ""},
-		"token for every server":   {caller.Caller{Way: config.AcceptOAuth, Token: "t"}, ""},
-		"API key":                  {caller.Caller{Way: config.AcceptAPIKey}, ""},
+		"IdP token":                {caller.Caller{Token: "t", Rights: rights.Rights{Way: config.AcceptJWT, Role: config.RoleAgent}}, "Bearer t"},
+		"IdP token with a role":    {caller.Caller{Token: "t", Rights: rights.Rights{Way: config.AcceptJWT, Role: config.RoleAdmin}}, ""},
+		"token for this server":    {caller.Caller{Token: "t", Rights: rights.Rights{Way: config.AcceptOAuth, Resource: "up"}}, "Bearer t"},
+		"token for another server": {caller.Caller{Token: "t", Rights: rights.Rights{Way: config.AcceptOAuth, Resource: "other"}}, ""},
+		"token for every server":   {caller.Caller{Token: "t", Rights: rights.Rights{Way: config.AcceptOAuth}}, ""},
+		"API key":                  {caller.Caller{Rights: rights.Rights{Way: config.AcceptAPIKey}}, ""},
 	} {
 		if got, err := id.Value(&tc.caller); got != tc.want || refusal.Is(err, refusal.NoUserToken) != (tc.want == "") {
 			t.Errorf("%s: got %q, %v", name, got, err)
