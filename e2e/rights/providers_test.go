@@ -1,0 +1,116 @@
+package rights
+
+import (
+	"fmt"
+	"net/http"
+	"net/url"
+	"sync/atomic"
+	"testing"
+
+	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
+)
+
+// provider signs everyone in at once as "cy", with the claims that it has been given.
+type provider struct {
+	settings string
+	claims   atomic.Value
+}
+
+func newProvider(t *testing.T, claims string) *provider {
+	p := &provider{}
+	p.claims.Store(claims)
+	up := gwtest.NewUpstream(t, func(w http.ResponseWriter, r *http.Request) {
+		switch w.Header().Set("Content-Type", "application/json"); r.URL.Path {
+		case "/authorize":
+			http.Redirect(w, r, r.FormValue("redirect_uri")+"?"+url.Values{"code": {"c"}, "state": {r.FormValue("state")}}.Encode(), http.StatusSeeOther)
+		case "/token":
+			fmt.Fprint(w, `{"access_token":"a","refresh_token":"r","token_type":"Bearer"}`)
+		default:
+			fmt.Fprintf(w, `{"sub":"cy",%s}`, p.claims.Load())
+		}
+	})
+	p.settings = fmt.Sprintf("{client_id: c, authorization_endpoint: %[1]s/authorize, token_endpoint: %[1]s/token, userinfo_endpoint: %[1]s/userinfo}", up.URL)
+	return p
+}
+
+// ssoConsole signs a browser in at a server's provider, or at the global one.
+func (g *gateway) ssoConsole(server string) *console {
+	g.T.Helper()
+	b := gwtest.NewBrowser(g.T)
+	csrf := b.Open(g.URL + "/console").Forms[0].Fields["csrf"]
+	b.Post(g.URL, g.URL+"/oauth/sign-in", url.Values{"csrf": csrf, "sso": {"1"}, "server": {server}}).Shows(200, "My servers")
+	return &console{b, g.URL}
+}
+
+func TestAServersClaimRulesHoldForThoseWhoSignIn(t *testing.T) {
+	t.Parallel()
+	p := newProvider(t, `"groups":["ops"],"email":"cy@example.com"`)
+	g := start(t, `
+servers:
+  a:
+    url: ${UP}
+    external_auth_config: `+p.settings+`
+    jwt_validation: {issuer: `+gwtest.NewIdP(t).URL+`, requiredClaims: [email], claimValues: {aud: {values: [api]}, groups: {values: [ops], matchType: contains}}}
+`)
+	app := g.RegisterApp()
+	tokens := app.SignIn("a", "", "")
+	g.allows("a", tokens.Field("access_token"), "write")
+	for claims, missed := range map[string]string{`"groups":["eng"],"email":"cy@example.com"`: "groups", `"groups":["ops"]`: "email"} {
+		p.claims.Store(claims)
+		gwtest.NewBrowser(t).Open(app.AuthorizeURL("a")).Approve("", "").Shows(403, missed)
+		tokens = app.Refresh(tokens.Field("refresh_token")).Want(200)
+		g.refuses("a", tokens.Field("access_token"), "read", 403, missed)
+	}
+}
+
+func TestASignInEndsWhenItsProviderIsReplaced(t *testing.T) {
+	t.Parallel()
+	first, second := newProvider(t, `"name":"Cy"`).settings, newProvider(t, `"name":"Cy"`).settings
+	config := func(global, own string) string {
+		return "external_auth_config: " + global + "\nservers:\n  b: {url: \"${UP}\"}\n  a: {url: \"${UP}\"" + own + "}"
+	}
+	g := start(t, config(first, ", external_auth_config: "+first))
+	app := g.RegisterApp()
+	own, global, b := app.SignIn("a", "", ""), app.SignIn("b", "", ""), g.ssoConsole("")
+	away := gwtest.NewBrowser(t)
+	away.StopAt = g.URL + "/oauth/callback"
+	back := away.Open(app.AuthorizeURL("b")).Approve("", "").URL.String()
+
+	g.reload(config(first, "")) // the same provider as the global one is still another block
+	g.refuses("a", own.Field("access_token"), "read", 401)
+	g.allows("b", global.Field("access_token"), "read")
+	g.reload(config(second, ""))
+	g.refuses("b", global.Field("access_token"), "read", 401)
+	app.Refresh(global.Field("refresh_token")).Want(400, "invalid_grant")
+	b.get("").Shows(200, "Password")
+	away.Open(back).Shows(400, "expired")
+}
+
+func TestOneServersProviderOpensNoOtherServerInTheConsole(t *testing.T) {
+	t.Parallel()
+	p := newProvider(t, `"email":"cy@example.com"`)
+	upstream, hub := accounts(t)
+	g := start(t, "external_auth_config: "+p.settings+"\nservers:\n  hub: "+hub+"\n  b: {url: \"${UP}\"}\n  partner: {url: \"${UP}\", external_auth_config: "+p.settings+"}")
+	partner := g.ssoConsole("partner")
+	wantNone(t, "the page", partner.get("").Shows(200, "/partner/mcp").Text, "/hub/mcp", "/b/mcp", "All your servers")
+	partner.post("", "action=connect&server=hub").Want(403)
+	upstream.WantSeen(0)
+
+	global, token := g.ssoConsole(""), g.SignIn("hub", "", "")
+	wantNone(t, "the page", global.get("").Shows(200, "/hub/mcp", "All your servers").Text, "/partner/mcp")
+	partner.post("", "action=disconnect&server=hub").Want(403)
+	partner.post("/access", "action=revoke-app&name="+grantOnPage.FindString(global.get("/access").Body)).Want(403)
+	global.post("/access", "action=create&name=k").Shows(403, "Only a local user")
+	g.allows("hub", token, "write")
+	g.refuses("partner", g.SignIn("", "", ""), "read", 401)
+}
+
+func TestAPersonAtAProviderDoesNotShedASwitchWithTheirAddress(t *testing.T) {
+	t.Parallel()
+	p := newProvider(t, `"email":"cy@example.com"`)
+	g := start(t, "external_auth_config: "+p.settings+plain)
+	g.allows("a", g.SignIn("a", "", ""), "read")
+	g.Post(api+"/kill-switches", rootKey, `{"scope":"user","name":"cy@example.com"}`).Want(201)
+	p.claims.Store(`"email":"other@example.com"`)
+	g.refuses("a", g.SignIn("a", "", ""), "read", 403, "kill switch")
+}
