@@ -94,7 +94,7 @@ func (a *app) auditCommand() *cobra.Command {
 		})
 	f := cmd.Flags()
 	f.StringVar(&kind, "type", "", "only events of this `type`")
-	f.StringVar(&actor, "actor", "", "only events by this `user`")
+	f.StringVar(&actor, "actor", "", "only events by this `user` or key")
 	f.StringVar(&since, "since", "", "only events since a `date`, or within an age such as 24h")
 	f.IntVar(&most, "limit", 50, "the most events to show, or 0 for all")
 	f.BoolVar(&asCSV, "csv", false, "print every matching event as CSV")

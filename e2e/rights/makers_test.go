@@ -3,6 +3,7 @@ package rights
 import (
 	"errors"
 	"fmt"
+	"os"
 	"strings"
 	"testing"
 	"time"
@@ -166,6 +167,8 @@ func TestAUserWhomAScopeMakesPassesForNobody(t *testing.T) {
 	wantNone(t, "the claims", g.up.Last().Header.Get("X-User-Claims"), `"dba"`)
 	wantEqual(t, "sub", gwtest.Field([]byte(g.up.Last().Header.Get("X-User-Claims")), "sub"), subject)
 	wantNone(t, "introspection", g.Post("/oauth/introspect", rootKey, "token="+token).Want(200, `"active":true`).Body, `"dba"`)
+	g.allows("a", g.makeKey(orgAdmin(idp), `{"name":"billing"}`), "write")
+	wantNone(t, "the claims of an organisation's key", g.up.Last().Header.Get("X-User-Claims"), `"key:billing"`)
 	wantEqual(t, "the sub of an admin's user", g.Post(api+"/users", rootKey, withPassword("ana")).Want(201).Field("sub"), "ana")
 }
 
@@ -190,9 +193,16 @@ func TestAPasswordThatAScopeKnowsDoesNotBecomeAnAdmins(t *testing.T) {
 	g, _ := tenants(t, "")
 	g.Post(api+"/users", keyOf("hr"), withPassword("eve")).Want(201)
 	g.Do("PATCH", api+"/users/eve", rootKey, `{"role":"ADMIN"}`).Want(409, "new password")
+	g.Do("PATCH", api+"/users/eve", rootKey, `{"workspace":"lab"}`).Want(409, "new password")
 	g.console("eve", password).get("/keys").Want(403)
+	planted := keyOnPage.FindString(g.console("eve", password).post("/access", "action=create&name=k").Body)
+	given := g.makeKey(rootKey, `{"name":"given","user":"eve"}`)
 	g.Do("PATCH", api+"/users/eve", rootKey, `{"role":"ADMIN","password":"another password"}`).Want(200)
 	g.console("eve", "another password").get("/keys").Want(200)
+	g.refuses("a", planted, "read", 401)
+	g.allows("a", given, "read")
+	g.Do("PATCH", api+"/users/eve", rootKey, `{"disabled":true}`).Want(200)
+	g.Do("PATCH", api+"/users/eve", g.buy(rootKey, ""), `{"disabled":false}`).Want(403, "expires")
 }
 
 func TestAKillSwitchIsNotShed(t *testing.T) {
@@ -207,6 +217,7 @@ func TestAKillSwitchIsNotShed(t *testing.T) {
 	}
 	g.Post(api+"/users", key, withPassword("free")).Want(403, "kill switch")
 	g.Post(api+"/keys", orgAdmin(idp), `{"name":"free"}`).Want(403, "kill switch")
+	g.Do("DELETE", api+"/users/eve", key, "").Want(403, "kill switch")
 	g.Post("/oauth/introspect", keyOf("hr"), "token="+token).Want(200, `"active":false`)
 
 	g.Do("PATCH", api+"/users/eve", rootKey, `{"email":"new@example.com"}`).Want(200) // the admin could lift its own switch
@@ -216,6 +227,37 @@ func TestAKillSwitchIsNotShed(t *testing.T) {
 	g.allows("a", key, "read")
 	g.Post(api+"/kill-switches", rootKey, `{"scope":"all"}`).Want(201)
 	g.Post(api+"/users", key, withPassword("stopped-too")).Want(201)
+}
+
+func TestAnOrganisationsAdminDoesNotUndoTheOperatorsSwitch(t *testing.T) {
+	t.Parallel()
+	g, idp := tenants(t, "")
+	org := orgAdmin(idp)
+	g.Post(api+"/users", org, `{"name":"cy","workspace":"ops"}`).Want(201)
+	g.makeKey(org, `{"name":"cy","user":"cy"}`)
+	g.Post(api+"/kill-switches", rootKey, `{"scope":"workspace","name":"ops","reason":"a breach"}`).Want(201)
+	g.Do("PATCH", api+"/users/cy", org, `{"workspace":"eng"}`).Want(403, "kill switch")
+	g.Post(api+"/keys", org, `{"name":"k","user":"cy","workspace":"eng"}`).Want(403, "kill switch")
+	g.Post(api+"/keys/cy/rotate", org, "").Want(403, "kill switch")
+	g.Post(api+"/kill-switches", org, `{"scope":"workspace","name":"ops","reason":"a test"}`).Want(201)
+	g.Get(api+"/kill-switches", rootKey).Want(200, "a breach")
+	g.Post(api+"/kill-switches", org, `{"scope":"organisation","name":"acme"}`).Want(201)
+	g.Post(api+"/keys", org, `{"name":"k"}`).Want(403, "kill switch")
+	g.Do("DELETE", api+"/keys/cy", org, "").Want(200) // it can still clean up
+}
+
+func TestASwitchHoldsForACredentialThatComesBesideAServersToken(t *testing.T) {
+	t.Parallel()
+	own := gwtest.NewIdP(t)
+	g := start(t, strings.Replace(plain, "servers:\n", "servers:\n  own: {url: \"${UP}\", jwt_validation: {issuer: "+own.URL+"}}\n", 1))
+	token := g.SignIn("", "ana", password)
+	g.Call("own", own.Token("{}"), "read", "X-Portkey-Api-Key", token).Want(200)
+	g.Post(api+"/kill-switches", rootKey, `{"scope":"user","name":"ana"}`).Want(201)
+	g.Call("own", own.Token("{}"), "read", "X-Portkey-Api-Key", token).Want(403, "kill switch")
+	g.Post(api+"/kill-switches", rootKey, `{"scope":"tool","name":"a*"}`).Want(201)
+	g.allows("a", rootKey, "read") // a pattern without a server is not held against SERVER/TOOL
+	g.Post(api+"/kill-switches", rootKey, `{"scope":"tool","name":"*"}`).Want(201)
+	g.Post("/a/mcp", rootKey, gwtest.ListBody).Want(200)
 }
 
 func TestRevocationAndIntrospectionStayInTheOrganisation(t *testing.T) {
@@ -243,13 +285,29 @@ func TestAFloodPushesOutOnlyItsOwnEvents(t *testing.T) {
 	g.console("ana", password)
 	g.Post("/auth/revoke", keyOf("ana"), "token=rt_a.b.c").Want(200)
 	wantEqual(t, "the events of a token that never was", g.Get(api+"/audit?type=token_revoked", rootKey).Field("items"), "[]")
+	g.console("", keyOf("ana")).post("/access", "action=revoke-app&name="+g.Get(api+"/grants?user=ana", rootKey).Field("items", "0", "id")).Want(200)
 	for i := range 40 {
-		g.Post("/auth/revoke", keyOf("ana"), "token="+g.buy(keyOf("ana"), "")).Want(200)
+		g.Post("/auth/revoke", keyOf("read"), "token="+g.buy(keyOf("read"), "")).Want(200)
 		g.Post(api+"/users", keyOf("hr"), fmt.Sprintf(`{"name":"u%d"}`, i)).Want(201)
 	}
 	gwtest.Must(t, errors.Join(g.Audit().Flush(t.Context()), g.Audit().Trim(t.Context())))
-	trail := g.Get(api+"/audit", rootKey).Want(200, "evidence", "signed_in", `"u39"`).Body
+	trail := g.Get(api+"/audit", rootKey).Want(200, "evidence", "signed_in", `"u39"`, `"detail":"of ana"`).Body
 	if n := strings.Count(trail, `"type"`); n > 30 {
 		t.Errorf("the trail has %d events", n)
 	}
+}
+
+func TestThoseWhomACallerMadeDoNotPushOutItsEvents(t *testing.T) {
+	t.Parallel()
+	g, idp := tenants(t, "")
+	yaml, err := os.ReadFile(g.ConfigPath())
+	gwtest.Must(t, err)
+	g.reload("audit: {max_events: 20}" + string(yaml))
+	org := orgAdmin(idp)
+	for i := range 30 {
+		key := g.makeKey(org, fmt.Sprintf(`{"name":"k%d"}`, i))
+		g.Post("/auth/revoke", key, "token="+g.buy(key, "")).Want(200)
+	}
+	gwtest.Must(t, errors.Join(g.Audit().Flush(t.Context()), g.Audit().Trim(t.Context())))
+	g.Get(api+"/audit?type=key_created", rootKey).Want(200, `"k29"`, `"k25"`)
 }

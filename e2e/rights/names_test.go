@@ -2,6 +2,7 @@ package rights
 
 import (
 	"log/slog"
+	"net/http/httptest"
 	"strings"
 	"testing"
 
@@ -44,12 +45,12 @@ func TestAUserWhoComesBackToTheFileInheritsNothing(t *testing.T) {
 
 func TestAStoredUsersNameCarriesNothingOver(t *testing.T) {
 	t.Parallel()
-	const yaml = "workspaces: {default: {policies: [{credit_limit: 1, group_by: [{key: user}]}]}}\nservers: {a: {url: \"${UP}\"}}\napi_keys:\n"
+	const yaml = "workspaces: {default: {policies: [{credit_limit: 1, group_by: [{key: user}]}, {id: keys, credit_limit: 1, group_by: [{key: api_key}]}]}}\nservers: {a: {url: \"${UP}\"}}\napi_keys:\n"
 	g := start(t, yaml+declare("root", "role: ADMIN"))
 	subjects := map[string]bool{}
 	for range 3 {
 		subjects[g.Post(api+"/users", rootKey, `{"name":"cy"}`).Want(201).Field("sub")] = true
-		key := g.makeKey(rootKey, `{"name":"k","user":"cy"}`)
+		key := g.makeKey(rootKey, `{"name":"cy:laptop","user":"cy"}`)
 		g.allows("a", key, "read")
 		g.refuses("a", key, "read", 412)
 		g.Do("DELETE", api+"/users/cy", rootKey, "").Want(200)
@@ -72,8 +73,10 @@ func TestRemovingAUserRevivesNoKeyOfTheFile(t *testing.T) {
 	g.Do("PATCH", api+"/users/cy", rootKey, `{"disabled":true}`).Want(200)
 	g.Do("DELETE", api+"/users/cy", rootKey, "").Want(200)
 	g.refuses("a", keyOf("cy"), "read", 401)
+	later := g.makeKey(rootKey, `{"name":"later","user":"cy"}`)
 	g.Restart("")
 	g.refuses("a", keyOf("cy"), "read", 401)
+	g.allows("a", later, "read")
 }
 
 func TestWhatAnEntryOfTheFileHidDoesNotComeBack(t *testing.T) {
@@ -133,6 +136,7 @@ func TestAServerThatTakesAnothersNameInheritsNothing(t *testing.T) {
 		listing, listingToken := g.makeKey(rootKey, `{"name":"k","servers":["wiki","b"]}`), g.buy(rootKey, `{"servers":["wiki","b"]}`)
 		only := g.makeKey(rootKey, `{"name":"only","servers":["wiki"]}`)
 		credentials := map[string]int{listing: 403, listingToken: 403, only: 403, g.buy(rootKey, `{"server":"wiki"}`): 401, g.SignIn("wiki", "ana", password): 401}
+		credentials[g.Post("/auth/refresh", g.Post("/auth/token", rootKey, "").Field("refresh_token"), "server=wiki").Want(200).Field("access_token")] = 401
 		change(g, yaml)
 		change(g, yaml+wiki)
 		for credential := range credentials {
@@ -153,17 +157,93 @@ func TestAServerThatTakesAnothersNameInheritsNothing(t *testing.T) {
 	})
 }
 
-func TestACommandWithAnotherFileGivesUpNoName(t *testing.T) {
-	t.Parallel()
-	yaml := "users: {ana: {}}\nservers: {a: {url: \"${UP}\"}}\napi_keys:\n" + declare("root", "role: ADMIN")
-	g := start(t, yaml)
-	key := g.makeKey(rootKey, `{"name":"k","user":"ana"}`)
+// command stops the gateway, and sends requests as a command does that is run with another file.
+func (g *gateway) command(yaml string, requests ...string) (key string) {
+	g.T.Helper()
 	g.Stop()
-	cfg, err := g.Load("servers: {}")
-	gwtest.Must(t, err)
-	command, err := inner.New(t.Context(), cfg, slog.New(slog.DiscardHandler))
-	gwtest.Must(t, err)
-	gwtest.Must(t, command.Close())
-	g.Restart(yaml)
-	g.allows("a", key, "read")
+	cfg, err := g.Load(yaml)
+	gwtest.Must(g.T, err)
+	opened, err := inner.New(g.T.Context(), cfg, slog.New(slog.DiscardHandler))
+	gwtest.Must(g.T, err)
+	for _, request := range requests {
+		path, body, _ := strings.Cut(request, " ")
+		w := httptest.NewRecorder()
+		opened.Control().ServeHTTP(w, httptest.NewRequestWithContext(g.T.Context(), "POST", "http://localhost"+api+path, strings.NewReader(body)))
+		if key = gwtest.Field(w.Body.Bytes(), "key"); w.Code != 201 {
+			g.T.Fatalf("%s: %d %s", request, w.Code, w.Body)
+		}
+	}
+	gwtest.Must(g.T, opened.Close())
+	return key
+}
+
+func TestACommandSettlesOnlyTheNamesThatItUses(t *testing.T) {
+	t.Parallel()
+	rest := "servers: {a: {url: \"${UP}\"}}\napi_keys:\n" + declare("root", "role: ADMIN")
+	g := start(t, "users: {ana: {}, bo: {}}\n"+rest+declare("ci", "role: agent"))
+	anas, bos := g.makeKey(rootKey, `{"name":"ana","user":"ana","servers":["a"]}`), g.makeKey(rootKey, `{"name":"bo","user":"bo"}`)
+	g.command("servers: {a: {url: 'builtin:demo'}}", `/keys {"name":"other"}`)
+	moved := g.command("users: {ana: {}}\n"+rest, `/users {"name":"bo"}`, `/keys {"name":"ci","user":"bo"}`)
+	early := g.command("users: {ana: {}, cy: {}}\n"+rest, `/keys {"name":"cy","user":"cy"}`)
+	g.Restart("users: {ana: {}}\n" + rest)
+	g.reload("users: {ana: {}, cy: {}}\n" + rest)
+	g.allows("a", anas, "read")
+	g.allows("a", moved, "read")
+	g.refuses("a", bos, "read", 401)
+	g.refuses("a", early, "read", 401)
+}
+
+func TestAUserWhoIsPutBackAsTheyWereLosesNothing(t *testing.T) {
+	t.Parallel()
+	rest := "servers: {a: {url: \"${UP}\"}}\napi_keys:\n" + declare("root", "role: ADMIN")
+	for entry, another := range map[string]string{
+		"users: {ana: {email: ana@example.com, password: \"${PASSWORD}\"}}\n" + rest: "users: {ana: {email: ana@example.com, password: another password}}\n" + rest,
+		rest + declare("ana", "user: ana"):                                           rest + declare("other", "user: ana"),
+	} {
+		g := start(t, entry)
+		key := g.makeKey(rootKey, `{"name":"k","user":"ana"}`)
+		g.reload(rest)
+		g.refuses("a", key, "read", 401)
+		g.reload(entry)
+		g.allows("a", key, "read")
+		g.reload(rest)
+		g.reload(another)
+		g.refuses("a", key, "read", 401)
+	}
+}
+
+func TestRemovingTheUsersBlockRevivesNobody(t *testing.T) {
+	t.Parallel()
+	rest := "servers: {a: {url: \"${UP}\"}}\napi_keys:\n" + declare("root", "role: ADMIN")
+	keys := rest + declare("ana", "user: ana") + declare("bo", "user: bo") + declare("cy", "user: cy")
+	g := start(t, rest)
+	g.Post(api+"/users", rootKey, `{"name":"cy","role":"ADMIN"}`).Want(201)
+	g.reload("users: {ana: {}, bo: {disabled: true}, cy: {}}\n" + keys)
+	anas, bos := g.makeKey(rootKey, `{"name":"anas","user":"ana"}`), g.makeKey(rootKey, `{"name":"bos","user":"bo"}`)
+	g.reload(keys)
+	g.Get(api+"/keys", keyOf("cy")).Want(403)
+	g.refuses("a", bos, "read", 401)
+	g.allows("a", anas, "read")
+}
+
+func TestNamesInAFleet(t *testing.T) {
+	t.Parallel()
+	up, redis := gwtest.NewUpstream(t, nil), gwtest.NewRedis(t, "appendonly yes")
+	rest := "servers: {a: {url: " + up.URL + "}}\napi_keys:\n" + declare("root", "role: ADMIN")
+	const cy = "users: {cy: {}}\n"
+	replica := func() *gateway {
+		return &gateway{gwtest.Start(t, rest, gwtest.RedisEnv(redis.URL), gwtest.Env{"JWT_PRIVATE_KEY": signingKey()}), up}
+	}
+	a, b := replica(), replica()
+	a.reload(cy + rest)
+	key := a.makeKey(rootKey, `{"name":"k","user":"cy"}`)
+	b.Restart("") // with the file that it still has
+	b.reload(cy + rest)
+	b.allows("a", key, "echo")
+
+	redis.Kill()
+	a.reload(rest)
+	a.reload(cy + rest)
+	redis.Restart()
+	gwtest.Eventually(t, "the removal to be recorded", func() bool { return a.Call("a", key, "echo").Status == 401 })
 }

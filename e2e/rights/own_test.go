@@ -37,6 +37,8 @@ func accounts(t *testing.T) (up *gwtest.Upstream, settings string) {
 
 var grantOnPage = regexp.MustCompile(`[0-9a-f]{12}-\w{16}`)
 
+var linkIn = regexp.MustCompile(`http://[^\s\\"]+link=[\w.-]+`)
+
 var narrowKeys = map[string]string{
 	"read": `scopes: ["mcp:read"]`, "tools": "tools: {deny: [purge]}", "hub": "servers: [hub]", "other": "servers: [a]",
 	"limited": "rate_limits: [{unit: rpm, value: 1000}]", "expiring": "expires_at: 2090-01-01",
@@ -64,8 +66,10 @@ func TestANarrowKeyInTheConsoleEndsNothingWider(t *testing.T) {
 	g.console("ana", password).post("", "action=connect&server=hub").Want(200)
 	token := g.SignIn("b", "ana", password)
 	grant := grantOnPage.FindString(g.console("ana", password).get("/access").Body)
+	g.console("", g.makeKey(rootKey, `{"name":"viewer","user":"ana","role":"VIEWER"}`)).post("", "action=disconnect&server=hub").Want(403)
 	for name := range narrowKeys {
 		b := g.console("", keyOf(name))
+		b.StopAt = g.URL + "/oauth/upstream-callback" // it must not even be sent to consent
 		b.post("", "action=connect&server=hub").Want(403)
 		b.post("", "action=disconnect&server=hub").Want(403)
 		b.post("/access", "action=revoke&name=wide").Want(403)
@@ -93,20 +97,23 @@ func TestAnAccountThatAKeyForSomeToolsConnectsServesOnlySuchKeys(t *testing.T) {
 	t.Parallel()
 	g, accountOf := startOwn(t)
 	g.console("", keyOf("read")).post("", "action=connect&server=hub").Want(200)
-	wantEqual(t, "the accounts", accountOf("read")+" "+accountOf("tools")+" "+accountOf("hub")+" "+accountOf("wide"), "account-1 account-1 none none")
+	wantEqual(t, "the accounts", accountOf("read")+" "+accountOf("tools")+" "+accountOf("hub")+" "+accountOf("wide"), "account-1 none none none")
+	g.console("", keyOf("tools")).post("", "action=connect&server=hub").Want(200)
+	wantEqual(t, "the accounts", accountOf("read")+" "+accountOf("tools")+" "+accountOf("wide"), "account-2 account-2 none")
+	g.console("", keyOf("read")).post("", "action=connect&server=hub").Want(403)
 	g.console("ana", password).get("").Shows(200, "not connected")
 	g.Call("hub", keyOf("wide"), "connect").Want(200, "/oauth/connect?link=")
 
 	g.console("", keyOf("other")).post("", "action=disconnect&server=hub").Want(403)
 	g.console("", keyOf("limited")).post("", "action=connect&server=hub").Want(200)
-	wantEqual(t, "the accounts", accountOf("read")+" "+accountOf("wide"), "account-2 account-2")
+	wantEqual(t, "the accounts", accountOf("read")+" "+accountOf("wide"), "account-3 account-3")
 	g.console("", keyOf("read")).post("", "action=connect&server=hub").Want(403)
 }
 
 func TestALinkDoesNotLetANarrowKeyPastTheConsolesChecks(t *testing.T) {
 	t.Parallel()
 	g, accountOf := startOwn(t)
-	link := regexp.MustCompile(`http://[^\s\\"]+link=[\w.-]+`).FindString(g.Call("hub", keyOf("wide"), "connect").Body)
+	link := linkIn.FindString(g.Call("hub", keyOf("wide"), "connect").Body)
 	g.console("", keyOf("other")).Open(link).Submit("decision", "allow").Shows(403, "does not have access")
 
 	// The narrow key sets out first, and comes back after the user has connected.
@@ -116,4 +123,44 @@ func TestALinkDoesNotLetANarrowKeyPastTheConsolesChecks(t *testing.T) {
 	g.console("ana", password).Open(link).Submit("decision", "allow").Want(200)
 	narrow.Open(back).Shows(403, "wider rights")
 	wantEqual(t, "the account", accountOf("wide"), "account-1")
+}
+
+func TestAUserUnderAKillSwitchChangesNothing(t *testing.T) {
+	t.Parallel()
+	g, accountOf := startOwn(t)
+	link := linkIn.FindString(g.Call("hub", keyOf("wide"), "connect").Body)
+	b := g.console("", keyOf("wide"))
+	b.StopAt = g.URL + "/oauth/upstream-callback"
+	back := b.Open(link).Submit("decision", "allow").URL.String()
+	g.Post(api+"/kill-switches", rootKey, `{"scope":"user","name":"ana"}`).Want(201)
+	b.Open(back).Shows(403, "kill switch")
+	b.post("/access", "action=revoke&name=read").Shows(403, "kill switch")
+	g.Do("DELETE", api+"/kill-switches?scope=user&name=ana", rootKey, "").Want(200)
+	wantEqual(t, "the account", accountOf("read"), "none")
+}
+
+func TestOneKeysAttemptsToConnectAreItsOwn(t *testing.T) {
+	t.Parallel()
+	g, _ := startOwn(t)
+	b := g.console("", keyOf("read"))
+	for range 30 {
+		b.post("", "action=connect&server=hub").Want(200)
+	}
+	b.post("", "action=connect&server=hub").Want(429)
+	g.console("ana", password).post("", "action=connect&server=hub").Want(200)
+}
+
+func TestAConsentForAServerThatHasGoneConnectsNothing(t *testing.T) {
+	t.Parallel()
+	g, _ := startOwn(t)
+	link := linkIn.FindString(g.Call("hub", keyOf("wide"), "connect").Body)
+	b := g.console("", keyOf("wide"))
+	b.Open(link).Submit("decision", "allow").Want(200)
+	b.StopAt = g.URL + "/oauth/upstream-callback"
+	back := b.Open(link).Submit("decision", "allow").URL.String()
+	g.Get("/oauth/client-metadata/hub.json", "").Want(404)
+	g.reload("users: {ana: {}}\nservers: {}\napi_keys:\n" + declare("wide", "user: ana"))
+	b.Open(link).Shows(400, "expired")
+	b.Open(back).Shows(400, "expired")
+	b.post("", "action=disconnect&server=hub").Want(403)
 }

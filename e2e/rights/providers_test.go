@@ -8,27 +8,39 @@ import (
 	"testing"
 
 	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
 
 // provider signs everyone in at once as "cy", with the claims that it has been given.
 type provider struct {
 	settings string
+	asked    *gwtest.Upstream
 	claims   atomic.Value
+	failure  atomic.Value // the OAuth error with which it answers, if any
 }
 
 func newProvider(t *testing.T, claims string) *provider {
 	p := &provider{}
 	p.claims.Store(claims)
 	up := gwtest.NewUpstream(t, func(w http.ResponseWriter, r *http.Request) {
-		switch w.Header().Set("Content-Type", "application/json"); r.URL.Path {
-		case "/authorize":
-			http.Redirect(w, r, r.FormValue("redirect_uri")+"?"+url.Values{"code": {"c"}, "state": {r.FormValue("state")}}.Encode(), http.StatusSeeOther)
-		case "/token":
+		w.Header().Set("Content-Type", "application/json")
+		switch failure, _ := p.failure.Load().(string); {
+		case r.URL.Path == "/authorize":
+			back := url.Values{"code": {"c"}, "state": {r.FormValue("state")}}
+			if failure != "" {
+				back.Set("error", failure)
+			}
+			http.Redirect(w, r, r.FormValue("redirect_uri")+"?"+back.Encode(), http.StatusSeeOther)
+		case failure != "" && (r.URL.Path == "/userinfo") == (failure == "invalid_token"):
+			w.WriteHeader(http.StatusBadRequest)
+			fmt.Fprintf(w, `{"error":%q,"sub":"cy"}`, failure)
+		case r.URL.Path == "/token":
 			fmt.Fprint(w, `{"access_token":"a","refresh_token":"r","token_type":"Bearer"}`)
 		default:
-			fmt.Fprintf(w, `{"sub":"cy",%s}`, p.claims.Load())
+			_, _ = w.Write(rpc.ParseObject(fmt.Appendf(nil, `{"sub":"cy",%s}`, p.claims.Load())).Raw())
 		}
 	})
+	p.asked = up
 	p.settings = fmt.Sprintf("{client_id: c, authorization_endpoint: %[1]s/authorize, token_endpoint: %[1]s/token, userinfo_endpoint: %[1]s/userinfo}", up.URL)
 	return p
 }
@@ -65,7 +77,7 @@ servers:
 
 func TestASignInEndsWhenItsProviderIsReplaced(t *testing.T) {
 	t.Parallel()
-	first, second := newProvider(t, `"name":"Cy"`).settings, newProvider(t, `"name":"Cy"`).settings
+	first, second := newProvider(t, `"name":"Cy"`).settings, newProvider(t, `"name":"Cy"`)
 	config := func(global, own string) string {
 		return "external_auth_config: " + global + "\nservers:\n  b: {url: \"${UP}\"}\n  a: {url: \"${UP}\"" + own + "}"
 	}
@@ -79,10 +91,19 @@ func TestASignInEndsWhenItsProviderIsReplaced(t *testing.T) {
 	g.reload(config(first, "")) // the same provider as the global one is still another block
 	g.refuses("a", own.Field("access_token"), "read", 401)
 	g.allows("b", global.Field("access_token"), "read")
-	g.reload(config(second, ""))
+	g.reload(config(second.settings, ""))
 	g.refuses("b", global.Field("access_token"), "read", 401)
 	app.Refresh(global.Field("refresh_token")).Want(400, "invalid_grant")
 	b.get("").Shows(200, "Password")
+	away.Open(back).Shows(400, "expired")
+	if asked := len(second.asked.Seen()); asked > 0 {
+		t.Errorf("the new provider was sent %d requests with what the old one gave", asked)
+	}
+
+	global, back = app.SignIn("b", "", ""), away.Open(app.AuthorizeURL("b")).Approve("", "").URL.String()
+	g.reload(`servers: {b: {url: "${UP}"}}`)
+	g.refuses("b", global.Field("access_token"), "read", 401)
+	app.Refresh(global.Field("refresh_token")).Want(400, "invalid_grant")
 	away.Open(back).Shows(400, "expired")
 }
 
@@ -113,4 +134,22 @@ func TestAPersonAtAProviderDoesNotShedASwitchWithTheirAddress(t *testing.T) {
 	g.Post(api+"/kill-switches", rootKey, `{"scope":"user","name":"cy@example.com"}`).Want(201)
 	p.claims.Store(`"email":"other@example.com"`)
 	g.refuses("a", g.SignIn("a", "", ""), "read", 403, "kill switch")
+}
+
+func TestAProviderThatDisownsAPersonEndsTheSignIn(t *testing.T) {
+	t.Parallel()
+	p := newProvider(t, `"name":"Cy"`)
+	g := start(t, "external_auth_config: "+p.settings+plain)
+	app := g.RegisterApp()
+	for _, failure := range []string{"access_denied", "interaction_required", "invalid_token", ""} {
+		p.failure.Store("")
+		tokens := app.SignIn("a", "", "")
+		if p.failure.Store(failure); failure == "" {
+			p.claims.Store(`"sub":"someone else"`)
+		}
+		app.Refresh(tokens.Field("refresh_token")).Want(400, "invalid_grant")
+		g.refuses("a", tokens.Field("access_token"), "read", 401)
+	}
+	p.failure.Store("access_denied")
+	wantEqual(t, "what the app hears", gwtest.NewBrowser(t).Open(app.AuthorizeURL("a")).Approve("", "").URL.Query().Get("error"), "access_denied")
 }

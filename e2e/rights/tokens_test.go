@@ -42,7 +42,11 @@ func TestRefreshNarrowsItsTokenAndLeavesTheGrant(t *testing.T) {
 
 	bought := g.Post("/auth/token", rootKey, `{"servers":["a","b"]}`).Field("refresh_token")
 	g.Post("/auth/refresh", bought, `{"servers":["keys"]}`).Want(403)
-	g.Post("/auth/refresh", bought, `{"resource":"`+g.URL+`/a/mcp"}`).Want(400, "server")
+	g.Post("/auth/refresh", bought, `{"resource":"https://elsewhere.example.com/a/mcp"}`).Want(400, "resource")
+	for _, habit := range []string{"scope=", "scope=openid+mcp", "resource=" + g.URL + "&client_id=x"} {
+		g.allows("b", g.Post("/auth/refresh", bought, habit).Want(200).Field("access_token"), "write")
+	}
+	g.refuses("b", g.Post("/auth/refresh", bought, "resource="+g.URL+"/a/mcp").Want(200).Field("access_token"), "read", 401)
 	token := g.Post("/auth/refresh", bought, `{"servers":["a"],"scopes":["mcp:read"],"role":"agent"}`).Want(200).Field("access_token")
 	g.allows("a", token, "read")
 	g.refuses("a", token, "write", 200)

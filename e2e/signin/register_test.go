@@ -139,8 +139,12 @@ func TestInvalidDocumentIsRefused(t *testing.T) {
 	t.Parallel()
 	p, f := publish(t, publicClient), start(t, trustLoopback)
 	b := f.browser()
+	for _, id := range []string{strings.Replace(p.id, "//", "//user@", 1), p.id + "#x", strings.Replace(p.id, "/client", "/a/../client", 1), strings.TrimSuffix(p.id, "/client.json"), p.id + strings.Repeat("x", 1000)} {
+		b.Open(f.App(id).AuthorizeURL("notes")).Shows(http.StatusBadRequest)
+	}
+	equal(t, "the number of connections for malformed URLs", p.connections.Load(), 0)
 	b.Open(f.App(p.id).AuthorizeURL("notes")).Shows(http.StatusOK, "Published App", "Published by 127.0.0.1:")
-	for _, path := range []string{"/other.json", "/moved.json", "/a/../client.json", "/client.json#x", "/"} {
+	for _, path := range []string{"/other.json", "/moved.json", "/"} {
 		b.Open(f.App(strings.Replace(p.id, "/client.json", path, 1)).AuthorizeURL("notes")).Shows(http.StatusBadRequest)
 	}
 	for _, fields := range []string{`"redirect_uris":["javascript:x"]`, `"redirect_uris":[]`, publicClient + `,"token_endpoint_auth_method":"client_secret_basic"`, `broken`} {

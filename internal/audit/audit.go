@@ -45,6 +45,7 @@ type Event struct {
 	Time      time.Time `json:"time"`
 	Type      string    `json:"type"`
 	Actor     string    `json:"actor,omitempty"`
+	Key       string    `json:"key,omitempty"` // the API key with which the actor came
 	Target    string    `json:"target,omitempty"`
 	Workspace string    `json:"workspace,omitempty"`
 	Server    string    `json:"server,omitempty"`
@@ -52,7 +53,7 @@ type Event struct {
 	Detail    string    `json:"detail,omitempty"`
 	RequestID string    `json:"request_id,omitempty"`
 
-	// Source says whose share of the trail the event takes up, in up to three parts from the widest to the narrowest.
+	// Source says whose share of the trail the event takes up, as a path from the widest group to the credential.
 	Source string `json:"-"`
 }
 
@@ -75,7 +76,7 @@ type Trail struct {
 	mu       sync.Mutex
 	settings config.Audit
 	pending  [2][]store.Item[record]
-	waiting  map[string]int // events in pending, by the line of their source
+	waiting  map[string]int // events in pending, by the first two parts of their source
 	dropped  int
 	last     int64
 }
@@ -104,7 +105,9 @@ func (t *Trail) Record(e Event) {
 	if e.Type == CredentialRefused || e.Type == SignInFailed {
 		table = 1
 	}
-	line, queued := e.Source[:strings.LastIndexByte(e.Source, '/')+1], len(t.pending[table])
+	group, rest, _ := strings.Cut(e.Source, "/")
+	person, _, _ := strings.Cut(rest, "/")
+	line, queued := group+"/"+person, len(t.pending[table])
 	if queued >= maxPending || queued >= maxPending/2 && t.waiting[line] >= fewPending || table == 1 && !t.allowRefusal(e.Source) {
 		t.dropped++
 		return

@@ -125,15 +125,15 @@ func TestTrimmingTakesTheOldestOfThoseWhoRecordedMost(t *testing.T) {
 		var entries []entry
 		for i := range random.IntN(400) {
 			skewed := func() string { return fmt.Sprint(min(random.IntN(5), random.IntN(5))) }
-			entries = append(entries, entry{fmt.Sprintf("%04d", i), [4]string{"people", skewed(), skewed(), "type"}})
+			entries = append(entries, entry{fmt.Sprintf("%04d", i), "people/" + skewed() + "/" + skewed() + "/type"})
 		}
 		keep := 25 + random.IntN(200)
-		dropped := surplus(entries, keep, 0)
-		kept, lost, spared := map[string]int{}, map[string]bool{}, map[[4]string]bool{}
+		dropped := surplus(entries, keep)
+		kept, lost, spared := map[string]int{}, map[string]bool{}, map[string]bool{}
 		for _, e := range entries {
 			if !slices.Contains(dropped, e.id) {
-				kept[e.path[1]], spared[e.path] = kept[e.path[1]]+1, true
-			} else if lost[e.path[1]] = true; spared[e.path] {
+				kept[e.path[:8]], spared[e.path] = kept[e.path[:8]]+1, true
+			} else if lost[e.path[:8]] = true; spared[e.path] {
 				t.Fatalf("%v is dropped, and an older event of its source is kept", e)
 			}
 		}

@@ -10,25 +10,20 @@ import (
 	"github.com/mcpgw/mcpgw/internal/store"
 )
 
-// entry is a stored event with its place among the shares: the three parts of its source, and its type.
-type entry struct {
-	id   string
-	path [4]string
-}
+// entry is a stored event with what is left of the path to its share: its source, and then its type.
+type entry struct{ id, path string }
 
 func entryOf(r *record) entry {
-	e := entry{id: r.ID, path: [4]string{3: r.Type}}
-	copy(e.path[:3], strings.SplitN(cmp.Or(r.Source, "/"+r.Actor+r.Server), "/", 3))
-	return e
+	return entry{r.ID, cmp.Or(r.Source, "/"+r.Actor+r.Server) + "/" + r.Type}
 }
 
 // surplus returns the ids of the entries, which are oldest first, that must go so that keep are left. At each level of the paths,
 // room is shared out evenly, and what one share does not use goes to the others. So only those who recorded the most lose any.
-func surplus(entries []entry, keep, level int) (ids []string) {
+func surplus(entries []entry, keep int) (ids []string) {
 	if len(entries) <= keep {
 		return nil
 	}
-	if level == len(entry{}.path) {
+	if !slices.ContainsFunc(entries, func(e entry) bool { return e.path != "" }) {
 		for _, e := range entries[:len(entries)-keep] {
 			ids = append(ids, e.id)
 		}
@@ -36,7 +31,8 @@ func surplus(entries []entry, keep, level int) (ids []string) {
 	}
 	shares := map[string][]entry{}
 	for _, e := range entries {
-		shares[e.path[level]] = append(shares[e.path[level]], e)
+		share, rest, _ := strings.Cut(e.path, "/")
+		shares[share] = append(shares[share], entry{e.id, rest})
 	}
 	smallestFirst := slices.SortedFunc(maps.Values(shares), func(a, b []entry) int {
 		return cmp.Or(len(a)-len(b), cmp.Compare(b[len(b)-1].id, a[len(a)-1].id))
@@ -44,7 +40,7 @@ func surplus(entries []entry, keep, level int) (ids []string) {
 	for i, share := range smallestFirst {
 		left := len(smallestFirst) - i
 		room := min(len(share), (keep+left-1)/left)
-		ids, keep = append(ids, surplus(share, room, level+1)...), keep-room
+		ids, keep = append(ids, surplus(share, room)...), keep-room
 	}
 	return ids
 }
@@ -62,7 +58,7 @@ func trim(ctx context.Context, table store.Table[record], limit int) error {
 	if err != nil {
 		return err
 	}
-	for ids := range slices.Chunk(surplus(entries, limit-limit/20, 0), 500) {
+	for ids := range slices.Chunk(surplus(entries, limit-limit/20), 500) {
 		items := make([]store.Item[record], len(ids))
 		for i, id := range ids {
 			items[i].ID = id

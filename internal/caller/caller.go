@@ -54,6 +54,8 @@ type Caller struct {
 
 	// Key is the API key behind the credential, if any.
 	Key *config.APIKey
+	// Beside is the gateway credential that came beside a server's token. The call is made on its account.
+	Beside *Caller
 	// Voucher names the keys or the endpoint that vouched for an external token.
 	Voucher string
 	GrantID string
@@ -73,9 +75,12 @@ type IdPTokens struct {
 	ID     string `json:"id,omitempty"`
 }
 
-// Line names the caller together with all the users and keys that come from it: its provider, a slash, and its person.
+// Line is a path to the caller: from its provider, or from whoever made it.
 func (c *Caller) Line() string {
-	return cmp.Or(c.Maker, secret.Hash(cmp.Or(c.Voucher, c.Person.Issuer))[:8]+"/"+c.Person.ID()[:12])
+	if c.Maker != "" {
+		return c.Maker + "/made/" + c.Person.ID()[:12]
+	}
+	return secret.Hash(cmp.Or(c.Voucher, c.Person.Issuer))[:8] + "/" + c.Person.ID()[:12]
 }
 
 // Holder names the credential, or the person if it is no key, for quotas that one of a person's keys must not spend for the others.

@@ -13,6 +13,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/access/switches"
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/inbound/accounts"
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/inbound/revocation"
 	"github.com/mcpgw/mcpgw/internal/mcp/aggregate"
@@ -46,8 +47,9 @@ type Gateway struct {
 	reloading sync.Mutex
 	serving   atomic.Bool
 	draining  atomic.Bool
-	unsettled atomic.Bool   // the names in the config have yet to be recorded
-	reread    chan struct{} // asks for the switches and signing keys to be read again
+	unsettled []*snapshot                        // whose names have yet to be recorded; guarded by reloading
+	settled   atomic.Pointer[accounts.Directory] // nil in a gateway that a command has opened
+	reread    chan struct{}                      // asks for the switches and signing keys to be read again
 
 	life    context.Context // ends when the gateway closes
 	stop    context.CancelFunc
@@ -67,9 +69,7 @@ func New(ctx context.Context, cfg *config.Config, log *slog.Logger) (*Gateway, e
 	}
 	ctx, g.stop = context.WithCancel(context.WithoutCancel(ctx))
 	g.life = ctx
-	if err := g.settleNames(g.snapshot.Load(), false); err != nil {
-		return nil, errors.Join(err, g.Close())
-	}
+	g.workers.Go(func() { g.followNames(ctx) })
 	g.workers.Go(func() { g.watchCalls(ctx) })
 	g.workers.Go(func() { g.followStore(ctx) })
 	g.workers.Go(func() { g.audit.Run(ctx, g.log) })
@@ -128,7 +128,7 @@ func (g *Gateway) Audit() *audit.Trail { return g.audit }
 func (g *Gateway) FirstStart(ctx context.Context) (key string, err error) {
 	g.reloading.Lock()
 	defer g.reloading.Unlock()
-	g.serveNames(g.snapshot.Load())
+	g.settleNames(g.snapshot.Load())
 	return g.snapshot.Load().admin.FirstStart(ctx, g.log)
 }
 
@@ -139,9 +139,8 @@ func (g *Gateway) HasAdminKeyFile(ctx context.Context) bool {
 
 // restored catches up with a store that a backup has replaced.
 func (g *Gateway) restored(ctx context.Context) error {
-	g.reloading.Lock()
-	defer g.reloading.Unlock()
-	return errors.Join(g.rereadStore(ctx), g.settleNames(g.snapshot.Load(), g.serving.Load()))
+	g.resettleNames()
+	return g.rereadStore(ctx)
 }
 
 func (g *Gateway) rereadStore(ctx context.Context) error {
@@ -165,6 +164,7 @@ func (g *Gateway) followStore(ctx context.Context) {
 		if lost {
 			g.log.Error("Redis has lost its data, and with it every stored key, sign-in, revocation and kill switch; restore a backup, and give Redis persistence")
 			g.audit.Record(audit.Event{Type: "store_emptied"})
+			g.resettleNames()
 		}
 		if errors.Join(err, g.rereadStore(ctx)) != nil {
 			wait = time.Second

@@ -26,7 +26,7 @@ func (g *Gateway) Reload(cfg *config.Config) error {
 	if err != nil {
 		return err
 	}
-	g.serveNames(next)
+	g.settleNames(next)
 	g.snapshot.Store(next)
 	g.audit.Configure(cfg.Audit)
 	g.rulesChanged()

@@ -45,7 +45,7 @@ func (g *Gateway) compile(cfg *config.Config, previous *snapshot) (*snapshot, er
 	snap := &snapshot{cfg: cfg, precheck: precheck.New(cfg), auth: auth, servers: make(map[string]*server, len(cfg.Servers))}
 	snap.signIn = signin.New(cfg, auth, g.audit)
 	snap.connect = &serverauth.Connector{
-		Config: cfg, DB: g.db, SignIn: snap.signIn, Audit: g.audit, Watcher: g.watcher, Sources: map[string]*serverauth.OAuth{},
+		Config: cfg, DB: g.db, SignIn: snap.signIn, Audit: g.audit, Switches: g.switches, Watcher: g.watcher, Sources: map[string]*serverauth.OAuth{},
 		Report: func(server string, err error) {
 			g.log.Warn("tokens could not be revoked upstream", "server", server, "error", err)
 		},
@@ -73,7 +73,7 @@ func (g *Gateway) compile(cfg *config.Config, previous *snapshot) (*snapshot, er
 func (g *Gateway) newAdmin(snap *snapshot) *admin.Service {
 	return &admin.Service{
 		Config: snap.cfg, Auth: snap.auth, Tokens: snap.oauth.Tokens, Connect: snap.connect, Board: g.switches, Signer: g.signer,
-		Trail: g.audit, Pins: g.pins, Metrics: g.recorder.Metrics, SignIn: snap.signIn,
+		Trail: g.audit, Pins: g.pins, Metrics: g.recorder.Metrics, SignIn: snap.signIn, InCommand: func() bool { return g.settled.Load() == nil },
 		Diagnoser: &diagnosis.Gateway{
 			Config: snap.cfg, Auth: snap.auth, SignIn: snap.signIn, Signer: g.signer, Metrics: g.recorder.Metrics, Serving: g.serving.Load,
 			Server: func(slug string) diagnosis.Server {

@@ -53,7 +53,10 @@ func Event(ctx context.Context, kind, target, detail string) audit.Event {
 	v := VisitOf(ctx)
 	e := audit.Event{Type: kind, Target: target, Detail: detail, Address: v.Address, RequestID: v.RequestID}
 	if c := v.Caller; c != nil {
-		e.Actor, e.Workspace, e.Source = c.Name, c.Workspace, c.Line()+"/"+c.PersonID[:12]
+		e.Actor, e.Workspace, e.Source = c.Name, c.Workspace, c.Line()+"/own/"
+		if c.Key != nil {
+			e.Key, e.Source = c.Key.Name, e.Source+c.Key.Name
+		}
 	} else {
 		e.Source = audit.Strangers + Source(v.Address) + "/"
 	}

@@ -140,12 +140,15 @@ const (
 	Whole   Breadth = iota
 	Bounded         // it may call every tool, but has servers, limits or an end of its own
 	Partial         // it may call only some tools
+	Reading         // it may call only read-only tools
 )
 
 // Breadth returns the breadth of the rights. The end of a provider's token does not count, since its person just gets another.
 func (r *Rights) Breadth() Breadth {
 	switch {
-	case r.ReadOnly() || r.Tools != nil || r.Defaults.ConfigID != "":
+	case r.ReadOnly():
+		return Reading
+	case r.Tools != nil || r.Defaults.ConfigID != "":
 		return Partial
 	case r.restricts() || !r.hasAllServers() || !r.Expires.IsZero() && r.Way != config.AcceptJWT:
 		return Bounded

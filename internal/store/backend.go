@@ -17,7 +17,8 @@ const (
 	Keys           Name = "keys"          // API keys made at run time
 	KeyHashes      Name = "key_hashes"    // from a key's hash to its name
 	Users          Name = "users"         // made at run time
-	NamesInUse     Name = "names"         // what the config file declared, and the names that have been given up
+	GivenUp        Name = "names"         // of users, keys and servers, that have been given up at some time
+	Declared       Name = "declared"      // what the config file had when it was last served
 	Grants         Name = "grants"        // sign-ins, with the hashes of their refresh tokens
 	AccessTokens   Name = "access_tokens" // the active record of each access token
 	Revocations    Name = "revocations"
@@ -46,7 +47,7 @@ func Names() []Name {
 	return []Name{
 		Meta, SigningKeys, Keys, KeyHashes, Users, Grants, AccessTokens, Revocations, Validations, Switches, AuditEvents,
 		AuditRefusals, Clients, NewClients, ClientDocs, Flows, Codes, Registrations, Connections, ConnectFlows, Pins, Sessions, Owners, Locks,
-		ServerSessions, Catalog, NamesInUse,
+		ServerSessions, Catalog, GivenUp, Declared,
 	}
 }
 

@@ -30,7 +30,7 @@ type backupLine struct {
 // durable lists the tables that are worth keeping. The others hold caches, locks and sign-ins that are under way.
 func durable() []Name {
 	return slices.DeleteFunc(Names(), func(n Name) bool {
-		return n == Validations || n == Locks || n == Flows || n == ConnectFlows || n == Codes || n == Owners || n == ServerSessions || n == Catalog
+		return n == Validations || n == Locks || n == Flows || n == ConnectFlows || n == Codes || n == Owners || n == ServerSessions || n == Catalog || n == Declared
 	})
 }
 

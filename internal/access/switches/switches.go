@@ -2,7 +2,6 @@
 package switches
 
 import (
-	"cmp"
 	"context"
 	"slices"
 	"strings"
@@ -144,19 +143,26 @@ func (s *Switch) covers(c *caller.Caller, server, tool string) bool {
 		}
 		return tool != "" && (policy.Match(pattern, name) || onServer("/") || onServer("__")) // the last is how /mcp shows the tool
 	}
-	if s.names(c.Person.Subject) || s.names(c.Name) || s.Name != "" && strings.EqualFold(s.Name, c.Claims.String("email")) {
-		return true
-	}
-	// A key that is sent beside a server's token is not the caller's identity, yet the call is made on its account.
-	return c.Key != nil && s.names(cmp.Or(c.Key.User, c.Key.Name))
+	return s.names(c.Person.Subject) || s.names(c.Name) || s.Name != "" && strings.EqualFold(s.Name, c.Claims.String("email")) ||
+		c.Beside != nil && s.covers(c.Beside, server, tool)
 }
 
 func (s *Switch) names(who string) bool { return s.Name == who || slices.Contains(s.Also, who) }
 
-// Holds refuses a caller who is under a switch that something made by it might not be under, and who may not lift that switch.
+// Holds refuses a caller who is under a switch that something made by it might not be under.
 func (b *Board) Holds(c *caller.Caller) error {
 	for _, s := range b.List() {
-		if s.Scope != All && s.covers(c, "", "") && !c.Everywhere(rights.KillSwitch) {
+		if s.Scope != All && s.covers(c, "", "") {
+			return s.refusal()
+		}
+	}
+	return nil
+}
+
+// Stops refuses a caller whom a switch names, unless it could lift that switch. Such a caller may change nothing.
+func (b *Board) Stops(c *caller.Caller) error {
+	for _, s := range b.List() {
+		if s.Scope == User && s.covers(c, "", "") && !c.Everywhere(rights.KillSwitch) {
 			return s.refusal()
 		}
 	}

@@ -41,7 +41,7 @@ func New(cfg *config.Config, db *store.DB, revoked *revocation.List) *Directory 
 	d := &Directory{
 		cfg: cfg, db: db, revoked: revoked, byHash: map[string]*config.APIKey{}, byName: map[string]*config.APIKey{},
 		keys: store.NewTable[Key](db, store.Keys), hashes: store.NewTable[string](db, store.KeyHashes),
-		users: store.NewTable[User](db, store.Users), names: store.NewTable[name](db, store.NamesInUse), stamps: map[string]string{},
+		users: store.NewTable[User](db, store.Users), names: store.NewTable[name](db, store.GivenUp), stamps: map[string]string{},
 	}
 	for _, k := range cfg.APIKeys {
 		d.byHash[k.KeySHA256], d.byName[k.Name] = k, k
@@ -110,7 +110,7 @@ func (d *Directory) ForPassword(ctx context.Context, p caller.Person, stamp stri
 	case past(u.PasswordExpires):
 		return nil, refusal.Newf(refusal.Expired, "The password has expired with the credential that set it; ask an admin for a new one")
 	}
-	c := u.caller(d.RightsOf(u))
+	c := d.Caller(u)
 	c.Via, c.Expires = u.PasswordVia, u.PasswordExpires
 	return c, nil
 }
@@ -129,6 +129,9 @@ func (d *Directory) ForKey(ctx context.Context, hash string) (*caller.Caller, er
 		return nil, err
 	}
 	c := &caller.Caller{Person: caller.Person{Issuer: caller.ServiceKeys, Subject: k.Name, Life: k.Life}, Name: k.Name, Maker: k.Maker}
+	if k.Maker != "" { // as with a user, it must not pass for a service that the operator knows by that name
+		c.Name += ":" + k.Life
+	}
 	if u != nil {
 		c = u.caller(c.Rights)
 		c.Maker = cmp.Or(k.Maker, u.Maker)

@@ -27,6 +27,8 @@ type Key struct {
 	Life    string    `json:"life,omitempty"`
 	Maker   string    `json:"maker,omitempty"` // see caller.Caller
 	Via     []string  `json:"via,omitempty"`   // see rights.Rights
+	// BySharedPassword marks a key that ends with the password that made it; see User.PasswordShared.
+	BySharedPassword bool `json:"by_shared_password,omitzero"`
 
 	// The user as they were when the key was made.
 	UserLife      string `json:"user_life,omitempty"`
@@ -35,7 +37,9 @@ type Key struct {
 }
 
 // AccountID names the counters of the key's limits.
-func (k *Key) AccountID() string { return strings.TrimSuffix(keyName+k.Name+"/"+k.Life, "/") }
+func (k *Key) AccountID() string {
+	return strings.TrimSuffix(keyName+k.Name+"/"+k.Life+k.UserLife, "/")
+}
 
 // BelongsTo reports whether the key is this person's.
 func (k *Key) BelongsTo(p caller.Person) bool {
@@ -150,7 +154,9 @@ func (d *Directory) CreateKey(ctx context.Context, k *Key, plain string) error {
 		return taken("key", k.Name, err)
 	}
 	k.KeySHA256 = secret.Hash(plain)
-	if k.Life, err = d.take(ctx, keyName+k.Name, keyMark(k.KeySHA256)); err != nil {
+	if k.Maker != "" {
+		k.Life = newLife()
+	} else if k.Life, err = d.take(ctx, keyName+k.Name, unmarked); err != nil {
 		return err
 	}
 	// The index comes first: on its own it opens nothing.
@@ -204,14 +210,15 @@ func (d *Directory) RevokeKey(ctx context.Context, k *Key) error {
 			return err
 		}
 	}
+	if err := d.unsure(ctx, k, d.deleteKey(ctx, k.Name)); err != nil {
+		return err
+	}
 	// A key that its user makes again is the same user's, and must not start a workspace's count of it anew.
 	own := k.User != "" && strings.HasPrefix(k.Name, k.User+":") && len(k.RateLimits)+len(k.UsageLimits) == 0
-	if !k.InFile && !own {
-		if err := d.release(ctx, keyName+k.Name, keyMark(k.KeySHA256)); err != nil {
-			return err
-		}
+	if !k.InFile && !own && k.Maker == "" {
+		_ = d.release(ctx, keyName+k.Name, unmarked) // a store that is full must still let a key be revoked
 	}
-	return d.unsure(ctx, k, d.deleteKey(ctx, k.Name))
+	return nil
 }
 
 func (d *Directory) deleteKey(ctx context.Context, name string) error {

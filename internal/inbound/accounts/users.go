@@ -37,6 +37,9 @@ func localUser(name, life string) caller.Person {
 // Person returns the user's identity.
 func (u *User) Person() caller.Person { return localUser(u.Name, u.Life) }
 
+// Caller returns the user as kill switches see them.
+func (d *Directory) Caller(u *User) *caller.Caller { return u.caller(d.RightsOf(u)) }
+
 // Subject returns what tool rules and upstreams know the user by. That is the name if the operator chose it and no earlier
 // stored user had it, and otherwise something that nobody can choose.
 func (u *User) Subject() string {
@@ -157,7 +160,7 @@ func (d *Directory) CreateUser(ctx context.Context, u *User, clear func(context.
 	}
 	if u.Maker != "" {
 		u.Life = newLife()
-	} else if u.Life, err = d.take(ctx, userName+u.Name, declaredUser); err == nil && u.Life == "" {
+	} else if u.Life, err = d.take(ctx, userName+u.Name, unmarked); err == nil && u.Life == "" {
 		err = clear(ctx, u.Person()) // what a user left who went before the store had a record of names
 	}
 	if err != nil {
@@ -201,9 +204,13 @@ func (d *Directory) DeleteUser(ctx context.Context, u *User) error {
 		}
 	}
 	if u.Maker == "" { // any other has a life of its own, which no later user gets
-		if err := d.release(ctx, userName+u.Name, declaredUser); err != nil {
+		if err := d.release(ctx, userName+u.Name, unmarked); err != nil {
 			return err
 		}
 	}
-	return d.UpdateUser(ctx, u, func(*User) (*User, error) { return nil, nil })
+	err := d.UpdateUser(ctx, u, func(*User) (*User, error) { return nil, nil })
+	if err == nil && d.cfg.Users[u.Name] != nil {
+		_, err = d.take(ctx, userName+u.Name, unmarked) // for the user whom the file now implies
+	}
+	return err
 }

@@ -98,7 +98,7 @@ func (a *Authenticator) resolveServerToken(ctx context.Context, s *config.Server
 		}
 		// The token says who is calling. The key says on whose account, and its restrictions and limits apply.
 		c.Key, c.Workspace, c.Scopes, c.Servers, c.Account = key.Key, key.Workspace, key.Scopes, key.Servers, key.Account
-		c.Tags = append(c.Tags, key.Tags...)
+		c.Beside, c.Tags = key, append(c.Tags, key.Tags...)
 		if !key.Can(rights.ExecuteAgent) {
 			c.Role = ""
 		}

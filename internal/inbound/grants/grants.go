@@ -147,7 +147,12 @@ func (i *Issuer) DropServer(ctx context.Context, slug string) error {
 			}))
 		}
 	}
-	return err
+	tokens, findErr := i.active.Find(ctx, store.Query{}, func(a *activeRecord) bool { return a.Ask.Resource == slug || slices.Contains(a.Ask.Servers, slug) })
+	for _, token := range tokens { // which a refresh has narrowed to it
+		_, revokeErr := i.RevokeAccessToken(ctx, token.ID)
+		err = errors.Join(err, revokeErr)
+	}
+	return errors.Join(findErr, err)
 }
 
 // SetSSO stores what the provider said when the sign-in was renewed.

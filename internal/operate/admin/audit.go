@@ -40,7 +40,7 @@ func ParseAuditFilter(query url.Values) (AuditFilter, error) {
 // Audit lists events, newest first.
 func (s *Service) Audit(ctx context.Context, r *Reach, f AuditFilter, p Paging) (*Page[audit.Event], error) {
 	events, err := s.Trail.List(ctx, p.After, p.Limit+1, func(e *audit.Event) bool {
-		return r.covers(e.Workspace) && (f.Type == "" || e.Type == f.Type) && (f.Actor == "" || e.Actor == f.Actor) && !e.Time.Before(f.Since)
+		return r.covers(e.Workspace) && (f.Type == "" || e.Type == f.Type) && (f.Actor == "" || e.Actor == f.Actor || e.Key == f.Actor) && !e.Time.Before(f.Since)
 	})
 	return pageOf(events, p, func(e audit.Event) string { return e.ID }), err
 }

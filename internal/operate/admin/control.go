@@ -60,6 +60,9 @@ func (s *Service) Throw(ctx context.Context, r *Reach, c *SwitchChange) (*switch
 		return nil, notFound(c.Scope, c.Name)
 	}
 	sw := &switches.Switch{Scope: c.Scope, Name: c.Name, Reason: c.Reason, By: r.caller.Name, At: time.Now().UTC()}
+	if !r.Whole && slices.ContainsFunc(s.Board.List(), func(on switches.Switch) bool { return on.ID() == sw.ID() }) {
+		return sw, nil // it is on already, and may bear the operator's name and reason
+	}
 	if c.Scope == switches.User {
 		var err error
 		if sw.Also, err = s.withEmail(ctx, c.Name); err != nil {

@@ -88,11 +88,14 @@ func (s *Service) CreateKey(ctx context.Context, r *Reach, spec *config.APIKey) 
 	case !spec.ExpiresAt.IsZero() && time.Now().After(spec.ExpiresAt.Std()):
 		return nil, refusal.Newf(refusal.BadRequest, "expires_at is in the past")
 	}
+	if err := s.settleFor(ctx, spec); err != nil {
+		return nil, err
+	}
 	u, err := s.placeKey(ctx, r, spec)
 	if err != nil {
 		return nil, err
 	}
-	if err := cmp.Or(s.Board.Holds(r.caller), s.mayActAs(ctx, r, u), addressable(spec.Name)); err != nil {
+	if err := cmp.Or(s.mayGive(r, u), r.mayClaim(spec.Claims), s.mayActAs(ctx, r, u), addressable(spec.Name)); err != nil {
 		return nil, err
 	}
 	spec.Role = cmp.Or(spec.Role, config.RoleAgent)
@@ -107,6 +110,7 @@ func (s *Service) CreateKey(ctx context.Context, r *Reach, spec *config.APIKey) 
 		return nil, err
 	}
 	k.Via, k.Maker = given.Via[1:], r.maker() // the first is that it is a key
+	k.BySharedPassword = r.self && u.PasswordShared
 	if !given.Expires.Equal(asked.Expires) {
 		k.ExpiresAt = config.At(given.Expires)
 	}
@@ -176,7 +180,7 @@ func (s *Service) RotateKey(ctx context.Context, r *Reach, name string) (*Key, e
 	if err != nil {
 		return nil, err
 	}
-	if err := cmp.Or(s.Board.Holds(r.caller), s.mayActAs(ctx, r, u), r.acts.Covers(new(s.Auth.Accounts.RightsOfKey(k, u)))); err != nil {
+	if err := cmp.Or(s.mayGive(r, u), s.mayActAs(ctx, r, u), r.acts.Covers(new(s.Auth.Accounts.RightsOfKey(k, u)))); err != nil {
 		return nil, err
 	}
 	plain := accounts.NewSecret()

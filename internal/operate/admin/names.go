@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/mcpgw/mcpgw/internal/caller"
+	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/inbound/accounts"
 	"github.com/mcpgw/mcpgw/internal/inbound/revocation"
 	"github.com/mcpgw/mcpgw/internal/store"
@@ -14,11 +15,31 @@ import (
 
 // SettleNames sees to it that no user, key or server of the config file inherits from an earlier one of its name. It returns
 // the users who are gone, for Clear.
-func (s *Service) SettleNames(ctx context.Context, serving bool) (gone []caller.Person, err error) {
+func (s *Service) SettleNames(ctx context.Context, how accounts.Settling) (gone []caller.Person, err error) {
 	// A server's connections need no clearing, since they are tied to its URL.
-	return s.Auth.Accounts.Settle(ctx, serving, func(ctx context.Context, slug string) error {
+	how.ClearServer = func(ctx context.Context, slug string) error {
 		return errors.Join(s.Auth.Grants.DropServer(ctx, slug), s.Pins.Reset(ctx, slug))
-	})
+	}
+	how.Connected = func(ctx context.Context) (people []caller.Person, err error) {
+		_, err = serverauth.Connections(s.Auth.DB).Find(ctx, store.Query{}, func(c *serverauth.Connection) bool {
+			people = append(people, c.Person)
+			return false
+		})
+		return people, err
+	}
+	return s.Auth.Accounts.Settle(ctx, how)
+}
+
+// settleFor has a command settle the names that it is about to use, or the next start would undo what it makes.
+func (s *Service) settleFor(ctx context.Context, names *config.APIKey) error {
+	if !s.InCommand() {
+		return nil
+	}
+	gone, err := s.SettleNames(ctx, accounts.Settling{Only: names})
+	if len(gone) == 0 {
+		return err
+	}
+	return errors.Join(err, s.Clear(ctx, gone...))
 }
 
 // Clear removes the stored keys, sign-ins and connections of users who are gone.

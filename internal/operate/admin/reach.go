@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/mcpgw/mcpgw/internal/caller"
+	"github.com/mcpgw/mcpgw/internal/claims"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/inbound/accounts"
 	"github.com/mcpgw/mcpgw/internal/refusal"
@@ -74,10 +75,32 @@ func (r *Reach) serves(s *config.Server) bool {
 
 // maker returns what a new user or key keeps of the caller.
 func (r *Reach) maker() string {
-	if r.Whole {
+	if r.Whole || r.self {
 		return ""
 	}
 	return r.caller.Line()
+}
+
+// mayGive refuses to make or change a credential in a way that could get round a kill switch which the caller cannot lift.
+// u is the user that it is for, if one exists.
+func (s *Service) mayGive(r *Reach, u *accounts.User) error {
+	if r.caller.Everywhere(rights.KillSwitch) {
+		return nil
+	}
+	if err := s.Board.Holds(r.caller); err != nil || u == nil {
+		return err
+	}
+	return s.Board.Holds(s.Auth.Accounts.Caller(u))
+}
+
+// mayClaim keeps the claims that say who someone is to the gateway's own admins.
+func (r *Reach) mayClaim(set claims.Set) error {
+	for _, name := range []string{"username", "user_id", "email", "tenant_id", "client_id"} {
+		if !r.Whole && set[name] != nil {
+			return refusal.Newf(refusal.MissingRole, "Only an ADMIN of the whole gateway sets the claim %s", name)
+		}
+	}
+	return nil
 }
 
 // mayEnd refuses to end a key or a sign-in that has these rights.

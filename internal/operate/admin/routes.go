@@ -202,6 +202,9 @@ func (s *Service) Guard(need rights.Need, serve func(http.ResponseWriter, *http.
 			}
 		}
 		reach, err := s.Reach(visit.Caller, need)
+		if err == nil && r.Method != http.MethodGet {
+			err = s.Board.Stops(visit.Caller)
+		}
 		if err != nil {
 			return err
 		}

@@ -34,6 +34,8 @@ type Service struct {
 	Trail     *audit.Trail
 	Metrics   *telemetry.Metrics
 	Diagnoser *diagnosis.Gateway
+	// InCommand reports whether a command has opened the store, with a file that no gateway may have served yet.
+	InCommand func() bool
 }
 
 // record notes a change. workspace is that of the thing changed, if it has one.

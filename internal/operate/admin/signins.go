@@ -9,8 +9,10 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/caller"
+	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/inbound/grants"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/rights"
 	"github.com/mcpgw/mcpgw/internal/store"
 	"github.com/mcpgw/mcpgw/oauth"
 	"github.com/mcpgw/mcpgw/serverauth"
@@ -53,10 +55,13 @@ func (s *Service) Grants(ctx context.Context, r *Reach, user string, p Paging) (
 	return pageOf(described, p, func(g Grant) string { return g.ID }), err
 }
 
-// mayEndGrant lets anyone who can see a grant end one that opens nothing now.
+// mayEndGrant takes a grant that opens nothing now for one with all of its user's access, which it may get back.
 func (s *Service) mayEndGrant(ctx context.Context, r *Reach, g *grants.Grant) error {
 	if !r.self {
 		return nil
+	}
+	if server := s.Config.Servers[g.Resource]; server != nil && r.caller.Key != nil && !server.Accepts(config.AcceptAPIKey) {
+		return refusal.Newf(refusal.MissingRole, "This app is for a server that takes no key")
 	}
 	c, err := s.Auth.Grants.Resolve(ctx, g)
 	if err == nil {
@@ -64,7 +69,7 @@ func (s *Service) mayEndGrant(ctx context.Context, r *Reach, g *grants.Grant) er
 	} else if refusal.Is(err, refusal.StoreUnavailable) {
 		return err
 	}
-	return nil
+	return r.mayEnd(rights.Rights{Workspace: r.caller.Workspace, Role: config.RoleAgent, Scopes: []string{config.ScopeInvoke}})
 }
 
 // RevokeGrant ends a sign-in and its tokens.

@@ -3,6 +3,7 @@ package admin
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -89,7 +90,7 @@ func (s *Service) Users(ctx context.Context, r *Reach, p Paging) (*Page[*User], 
 
 // shape applies a change to a user, unless the user would then have more than the caller holds.
 func (s *Service) shape(r *Reach, u *accounts.User, change *UserChange) error {
-	before := u.User
+	before := *u
 	change.apply(&u.User)
 	if change.onlyDisables() {
 		return nil
@@ -98,19 +99,19 @@ func (s *Service) shape(r *Reach, u *accounts.User, change *UserChange) error {
 	if !r.covers(u.Workspace) || (change.Claims != nil || u.Email != before.Email) && !r.acts.Can(rights.Administer) {
 		return confined()
 	}
-	if err := cmp.Or(s.Board.Holds(r.caller), s.Auth.Accounts.CheckUser(u)); err != nil {
+	if err := cmp.Or(s.mayGive(r, &before), r.mayClaim(change.Claims), s.Auth.Accounts.CheckUser(u)); err != nil {
 		return err
 	}
 	given, err := r.acts.Narrow(s.Auth.Accounts.RightsOf(u))
 	switch {
 	case err != nil:
 		return err
-	case u.Role != config.RoleAgent && change.Role+change.Password != "" && !given.Expires.IsZero():
+	case u.Role != config.RoleAgent && (change.Role+change.Password != "" || before.Disabled && !u.Disabled) && !given.Expires.IsZero():
 		return refusal.Newf(refusal.MissingRole, "A credential that expires cannot give out the role %s, or the password of a user who has it, since the role has no end", u.Role)
 	case change.Password != "":
 		u.PasswordVia, u.PasswordExpires, u.PasswordShared = given.Via, given.Expires, !r.Whole
-	case u.PasswordShared && u.Role != config.RoleAgent:
-		return refusal.Newf(refusal.Conflict, "Whoever set this user's password knows it, and does not have the role %s; set a new password along with the role", u.Role)
+	case u.PasswordShared && r.Whole && (u.Role != config.RoleAgent || u.Workspace != before.Workspace):
+		return refusal.Newf(refusal.Conflict, "Whoever set this user's password knows it, and has neither that role nor that workspace; set a new password along with them")
 	}
 	return nil
 }
@@ -141,6 +142,9 @@ func (s *Service) CreateUser(ctx context.Context, r *Reach, change *UserChange) 
 	u := &accounts.User{Name: change.Name, User: config.User{Role: config.RoleAgent}, Maker: r.maker()}
 	if !r.Whole {
 		u.Workspace = r.caller.Workspace
+	}
+	if err := s.settleFor(ctx, &config.APIKey{User: u.Name}); err != nil {
+		return nil, err
 	}
 	change.Role = cmp.Or(change.Role, u.Role) // so that it is never taken for a mere disabling
 	if err := cmp.Or(s.shape(r, u, change), addressable(u.Name)); err != nil {
@@ -182,9 +186,19 @@ func (s *Service) UpdateUser(ctx context.Context, r *Reach, name string, change 
 	}
 	s.record(ctx, "user_updated", name, u.Workspace, fmt.Sprintf("role %s, disabled %t, new password %t", u.Role, u.Disabled, change.Password != ""))
 	if change.Password != "" {
-		_, err = s.Auth.Grants.RevokePerson(ctx, u.Person())
+		err = s.endPassword(ctx, u)
 	}
 	return describeUser(u), err
+}
+
+// endPassword ends a user's sign-ins, and the keys that were made with a password which someone else knew.
+func (s *Service) endPassword(ctx context.Context, u *accounts.User) error {
+	keys, keysErr := s.Auth.Accounts.Keys(ctx, "", 0, func(k *accounts.Key) bool { return k.BySharedPassword && k.BelongsTo(u.Person()) })
+	_, err := s.Auth.Grants.RevokePerson(ctx, u.Person())
+	for _, k := range keys {
+		err = errors.Join(err, s.Auth.Accounts.RevokeKey(ctx, k))
+	}
+	return errors.Join(keysErr, err)
 }
 
 // DeleteUser removes a stored user, with the user's keys, sign-ins and connections.

@@ -146,6 +146,9 @@ func (c *Console) handler(t tab) pages.Handler {
 // act returns an error only if the page cannot be shown. What the operation refuses appears on the page.
 func (c *Console) act(t tab, v *visit) error {
 	form, err := c.SignIn.ReadForm(v.r)
+	if err == nil {
+		err = c.Admin.Board.Stops(v.session.Caller)
+	}
 	if err == nil && t.actNeed != nil {
 		v.reach, err = c.reach(v.session, t.actNeed)
 	}

@@ -48,7 +48,7 @@ func (a *API) token(w http.ResponseWriter, r *http.Request) error {
 	// An unknown field is an error, since ignoring it could give a token more than was meant.
 	for name := range form {
 		if !slices.Contains([]string{"scope", "scopes", "role", "server", "servers", "grant_type"}, name) {
-			return unknownField(name)
+			return refusal.Newf(refusal.BadRequest, "Unknown field %.40q; a token is narrowed by scopes, role, server or servers", name)
 		}
 	}
 	ask, narrowed, err := a.narrow(c, form)
@@ -63,10 +63,6 @@ func (a *API) token(w http.ResponseWriter, r *http.Request) error {
 	}
 	httpapi.WriteJSON(w, http.StatusOK, tokens)
 	return nil
-}
-
-func unknownField(name string) error {
-	return refusal.Newf(refusal.BadRequest, "Unknown field %.40q; a token is narrowed by scopes, role, server or servers", name)
 }
 
 // narrow returns what a form asks of a token, and the rights that c can give it.
@@ -119,14 +115,23 @@ func (a *API) refresh(w http.ResponseWriter, r *http.Request) error {
 	return nil
 }
 
-// renew lets fields that it does not know pass, since OAuth libraries add their own, but not one that is meant to narrow.
+// renew passes over what OAuth libraries add of their own accord: unknown fields, and scopes that the grant lacks.
 func (a *API) renew(ctx context.Context, g *grants.Grant, token string, form url.Values) (*grants.Tokens, error) {
-	if form.Has("resource") {
-		return nil, unknownField("resource")
-	}
 	c, err := a.Auth.Grants.Resolve(ctx, g)
 	if err != nil {
 		return nil, err
+	}
+	asked := strings.Fields(strings.Join(slices.Concat(form["scope"], form["scopes"]), " "))
+	form.Del("scopes")
+	if form["scope"] = c.Held(rights.Ask{Scopes: asked}).Scopes; len(form["scope"]) == 0 {
+		form.Del("scope")
+	}
+	if resource := strings.TrimSuffix(form.Get("resource"), "/"); resource != "" && resource != a.Config.PublicURL {
+		_, slug, _ := config.ParseServerPath(strings.TrimPrefix(resource, a.Config.PublicURL))
+		if a.Config.Servers[slug] == nil {
+			return nil, refusal.Newf(refusal.BadRequest, "resource must be the URL of the gateway, or of one of its servers")
+		}
+		form.Set("server", slug)
 	}
 	ask, _, err := a.narrow(c, form)
 	if err != nil {

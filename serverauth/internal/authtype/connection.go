@@ -1,6 +1,7 @@
 package authtype
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"time"
@@ -24,8 +25,8 @@ type Connection struct {
 	Workspace string        `json:"workspace"`
 	Server    string        `json:"server"`
 	Connected time.Time     `json:"connected"`
-	// Breadth is that of the credential with which the person connected.
-	Breadth rights.Breadth `json:"breadth,omitzero"`
+	// Breadth is that of the credential with which the person connected, if that is known.
+	Breadth *rights.Breadth `json:"breadth,omitzero"`
 
 	// Binding ties the tokens to the server's URL and the configured issuer and client. Under other settings they are never sent.
 	Binding   string             `json:"binding"`
@@ -41,15 +42,17 @@ type Connection struct {
 
 // Serves reports whether the connection is used for a caller. One that a credential for only some tools has made is kept
 // from the person's wider ones, or that credential would choose the account into which they write.
-func (conn *Connection) Serves(c *caller.Caller) bool { return serves(conn.Breadth, c) }
+func (conn *Connection) Serves(c *caller.Caller) bool { return serves(conn.breadth(), c) }
+
+func (conn *Connection) breadth() rights.Breadth { return *cmp.Or(conn.Breadth, new(rights.Bounded)) }
 
 func serves(made rights.Breadth, c *caller.Caller) bool {
-	return made != rights.Partial || c.Breadth() == rights.Partial
+	return made < rights.Partial || c.Breadth() >= made
 }
 
 // MayEnd refuses to let a credential replace or remove a live connection, which may be nil, that a wider one has made.
 func (conn *Connection) MayEnd(c *caller.Caller) error {
-	if conn != nil && conn.Token != nil && c.Breadth() > conn.Breadth {
+	if conn != nil && conn.Token != nil && c.Breadth() > conn.breadth() {
 		return refusal.Newf(refusal.MissingRole, "This account was connected with wider rights than these; sign in with your password, or with a key that has no restrictions")
 	}
 	return nil

@@ -235,7 +235,7 @@ func (o *OAuth) Save(ctx context.Context, c *caller.Caller, conn *Connection) er
 	if conn.Person != c.Person || conn.Binding != o.binding {
 		return refusal.Newf(refusal.UserNotAllowed, "This connection was made for another user or server")
 	}
-	conn.Name, conn.Workspace, conn.Connected, conn.Breadth = c.Name, c.Workspace, time.Now(), c.Breadth()
+	conn.Name, conn.Workspace, conn.Connected, conn.Breadth = c.Name, c.Workspace, time.Now(), new(c.Breadth())
 	_, err := o.connections.Update(ctx, o.id(c.PersonID), func(old *Connection) (*Connection, error) {
 		if err := old.MayEnd(c); err != nil && o.Uses(old) {
 			return nil, err

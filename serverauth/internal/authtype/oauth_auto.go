@@ -110,7 +110,7 @@ func (o *OAuth) fetcher(personID string) fetchFunc {
 		}
 		prover, err := o.prover(ctx, conn.Token.DPoP)
 		credential := tokenCredential(conn.Token, prover)
-		credential.WantsMore, credential.breadth = len(conn.Wanted) > 0, conn.Breadth
+		credential.WantsMore, credential.breadth = len(conn.Wanted) > 0, conn.breadth()
 		return credential, err
 	}
 }

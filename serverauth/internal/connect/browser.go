@@ -1,6 +1,7 @@
 package connect
 
 import (
+	"cmp"
 	"embed"
 	"errors"
 	"net/http"
@@ -32,6 +33,7 @@ type flow struct {
 	link
 	Browser string `json:"browser,omitempty"`
 	Next    string `json:"next,omitempty"`
+	Holder  string `json:"holder,omitempty"` // whose quota it takes, if not the person's
 	// Onward marks a flow within a client's sign-in, which goes on to Next however the consent ends.
 	Onward  bool                 `json:"onward,omitzero"`
 	Retried bool                 `json:"retried,omitzero"`
@@ -141,6 +143,7 @@ func (s *Service) Start(w http.ResponseWriter, r *http.Request, c *caller.Caller
 // Connect is Start within a client's sign-in. If the consent fails, the sign-in still completes, and the client is offered the connect tool.
 func (s *Service) Connect(w http.ResponseWriter, r *http.Request, c *caller.Caller, server, next string) error {
 	f := &flow{link: link{Person: c.Person, Name: c.Name, Server: server}, Next: next, Onward: true}
+	f.Holder = c.Holder()
 	return s.onward(w, f, s.begin(w, r, f))
 }
 
@@ -156,6 +159,7 @@ func (s *Service) beginAs(w http.ResponseWriter, r *http.Request, c *caller.Call
 	if err := s.mayConnect(r.Context(), c, f.Server); err != nil {
 		return err
 	}
+	f.Holder = c.Holder()
 	return s.begin(w, r, f)
 }
 
@@ -164,7 +168,7 @@ func (s *Service) begin(w http.ResponseWriter, r *http.Request, f *flow) error {
 	if source == nil {
 		return errNoServer()
 	}
-	if err := flowsPerPerson.Take(ctx, s.DB, f.Person.ID()); err != nil {
+	if err := flowsPerPerson.Take(ctx, s.DB, cmp.Or(f.Holder, f.Person.ID())); err != nil {
 		return err
 	}
 	location, pending, err := source.Begin(ctx, f.Person, state)

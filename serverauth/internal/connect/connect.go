@@ -12,6 +12,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/mcpgw/mcpgw/internal/access/switches"
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
@@ -31,11 +32,12 @@ const (
 
 // Service connects users under one config.
 type Service struct {
-	Config  *config.Config
-	DB      *store.DB
-	SignIn  *signin.Service
-	Audit   *audit.Trail
-	Watcher *Watcher
+	Config   *config.Config
+	DB       *store.DB
+	SignIn   *signin.Service
+	Audit    *audit.Trail
+	Switches *switches.Board
+	Watcher  *Watcher
 	// Sources has an entry for each oauth_auto server.
 	Sources map[string]*authtype.OAuth
 	// Report is told of a failure that no response will show.
@@ -80,19 +82,16 @@ func (s *Service) mayConnect(ctx context.Context, c *caller.Caller, server strin
 		return errNoServer()
 	}
 	conn, err := source.Connection(ctx, c.PersonID)
-	return cmp.Or(s.reaches(c, server), err, conn.MayEnd(c))
+	return cmp.Or(s.Switches.Stops(c), s.reaches(c, server), err, conn.MayEnd(c))
 }
 
 // MayDisconnect refuses to let a person's credential remove a connection that it could not have replaced.
 func (s *Service) MayDisconnect(c *caller.Caller, conn *authtype.Connection) error {
-	if c.Breadth() == rights.Whole && c.Resource == "" { // someone who has lost access can still take their account back
-		return nil
-	}
 	return cmp.Or(s.reaches(c, conn.Server), conn.MayEnd(c))
 }
 
-// reaches refuses a sign-in that its key or its provider keeps from the server. A person's own is not asked about, since they
-// may be connecting for a token that has other rights than their browser.
+// reaches refuses a sign-in that its key or its provider keeps from the server. A person's own is not asked about: they may be
+// connecting for a token that has other rights than their browser, or taking their account back after losing access.
 func (s *Service) reaches(c *caller.Caller, slug string) error {
 	held := &c.Rights
 	switch {
