@@ -52,7 +52,10 @@ func (a *app) connect(cmd *cobra.Command, beforeOpen func(*config.Config) error)
 	for deadline := time.Now().Add(10 * time.Second); ; {
 		if conn, err := control.Dial(cmd.Context(), dataDir); err == nil {
 			c.transport = &http.Transport{DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) { return control.Dial(ctx, dataDir) }}
-			return c, conn.Close()
+			_ = conn.Close()
+			if same, err := a.servesNamedStore(c, beforeOpen != nil); same || err != nil {
+				return c, err
+			}
 		}
 		cfg, isStarter, err := a.load()
 		if _, missing := os.Stat(dataDir); isStarter && missing != nil && beforeOpen == nil {
@@ -75,6 +78,25 @@ func (a *app) connect(cmd *cobra.Command, beforeOpen func(*config.Config) error)
 			return nil, fmt.Errorf("%w, which has no control socket; pass --url, with an admin key in MCPGW_API_KEY", err)
 		}
 	}
+}
+
+// servesNamedStore reports whether the gateway on the control socket has the store that this command's config and environment
+// name. A command that names none, as when a service's variables are not set in the shell, means the gateway's, unless it restores.
+func (a *app) servesNamedStore(c *client, restores bool) (bool, error) {
+	cfg, _, err := a.load()
+	if err != nil && os.Getenv("REDIS_URL") != "" {
+		return false, err
+	}
+	served, askErr := receive[string](c.send(http.MethodGet, control.StorePath, nil))
+	switch {
+	case err != nil:
+		return true, nil
+	case cfg.Redis != nil:
+		return askErr == nil && *served == cfg.StoreName(), nil
+	case restores && askErr == nil && *served != config.Embedded:
+		return false, fmt.Errorf("the config names the embedded store, but the gateway that runs here uses %s; set REDIS_URL to restore there, or stop the gateway", *served)
+	}
+	return true, nil
 }
 
 // operation makes a command that runs with a client.

@@ -62,7 +62,7 @@ func TestDoctorWarnsOfARedisThatCanLoseData(t *testing.T) {
 	warnings := regexp.MustCompile(`no persistence|snapshots alone|persistence lags|may evict keys|cannot be read`)
 	for _, step := range []struct{ setting, value, want string }{
 		{"save", "", "no persistence"}, {"save", "3600 1", "snapshots alone"}, {"appendonly", "yes", "persistence lags"},
-		{"appendfsync", "always", ""}, {"maxmemory-policy", "volatile-lru", "may evict keys"},
+		{"appendfsync", "always", ""}, {"maxmemory-policy", "volatile-lru", "may evict"},
 	} {
 		redis.Do("CONFIG", "SET", step.setting, step.value)
 		report := g.Post(api+"/doctor", g.AdminKey, `{}`).Want(200).Body
@@ -72,7 +72,7 @@ func TestDoctorWarnsOfARedisThatCanLoseData(t *testing.T) {
 	}
 	// Hosted services refuse CONFIG.
 	redis.Do("ACL", "SETUSER", "default", "-config")
-	g.Post(api+"/doctor", g.AdminKey, `{}`).Want(200, "may evict keys")
+	g.Post(api+"/doctor", g.AdminKey, `{}`).Want(200, "may evict")
 }
 
 func TestGatewayConfigInEachDeploymentExampleIsValid(t *testing.T) {

@@ -113,3 +113,14 @@ func (r *Redis) setAddresses(hosts []string) error {
 	}
 	return nil
 }
+
+// Embedded is the StoreName of the store in data_dir.
+const Embedded = "the embedded store"
+
+// StoreName tells the store that the config names from others. It holds no password.
+func (c *Config) StoreName() string {
+	if r := c.Redis; r != nil {
+		return fmt.Sprintf("Redis at %s (database %d, prefix %s)", strings.TrimSuffix(strings.Join(r.Addresses, ",")+"/"+r.MasterName, "/"), r.DB, r.Prefix)
+	}
+	return Embedded
+}

@@ -81,7 +81,7 @@ func (g *Gateway) assemble(ctx context.Context, cfg *config.Config) (err error) 
 		g.db.On(topic, func(string) { bridge.Offer(g.reread, struct{}{}) })
 	}
 	g.audit, g.sessions = audit.NewTrail(g.db, cfg.Audit), relay.NewBinder(g.db.Keyring)
-	g.bridge = bridge.New(g.db, g.sessions, func() bool { return g.snapshot.Load() != nil && !g.draining.Load() }, g.admitHanded)
+	g.bridge = bridge.New(g.db, g.sessions, func() bool { return g.snapshot.Load() != nil && !g.draining.Load() && !g.db.Outdated() }, g.admitHanded)
 	g.catalog, g.links = catalog.New(g.db, g.bridge.Signals, g.log), aggregate.NewLinks()
 	if g.signer, err = serverauth.NewSigner(ctx, g.db, cfg.Env.IdentityKey); err != nil {
 		return err
@@ -128,6 +128,11 @@ func (g *Gateway) Audit() *audit.Trail { return g.audit }
 func (g *Gateway) FirstStart(ctx context.Context) (key string, err error) {
 	g.reloading.Lock()
 	defer g.reloading.Unlock()
+	if g.db.Shared() {
+		if err := g.guardStore(ctx); err != nil {
+			return "", err
+		}
+	}
 	g.settleNames(g.snapshot.Load())
 	return g.snapshot.Load().admin.FirstStart(ctx, g.log)
 }
@@ -135,41 +140,6 @@ func (g *Gateway) FirstStart(ctx context.Context) (key string, err error) {
 // HasAdminKeyFile reports whether data_dir holds a key that works.
 func (g *Gateway) HasAdminKeyFile(ctx context.Context) bool {
 	return g.snapshot.Load().admin.HasAdminKeyFile(ctx)
-}
-
-// restored catches up with a store that a backup has replaced.
-func (g *Gateway) restored(ctx context.Context) error {
-	g.resettleNames()
-	return g.rereadStore(ctx)
-}
-
-func (g *Gateway) rereadStore(ctx context.Context) error {
-	return errors.Join(g.switches.Reload(ctx), g.signer.Reload(ctx))
-}
-
-// followStore keeps what is held in memory in step with other replicas. It also polls, in case a broadcast is lost.
-func (g *Gateway) followStore(ctx context.Context) {
-	if !g.db.Shared() {
-		return
-	}
-	for wait := store.Trust / 4; ; {
-		select {
-		case <-ctx.Done():
-			return
-		case <-g.reread:
-		case <-time.After(wait):
-		}
-		wait = store.Trust / 4
-		lost, err := g.db.Emptied(ctx)
-		if lost {
-			g.log.Error("Redis has lost its data, and with it every stored key, sign-in, revocation and kill switch; restore a backup, and give Redis persistence")
-			g.audit.Record(audit.Event{Type: "store_emptied"})
-			g.resettleNames()
-		}
-		if errors.Join(err, g.rereadStore(ctx)) != nil {
-			wait = time.Second
-		}
-	}
 }
 
 // Drain begins a shutdown: /ready fails, and the streams that only listen end. Calls in flight go on.

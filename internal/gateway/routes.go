@@ -17,6 +17,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/operate/control"
 	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/store"
 )
 
 const jwksPath = "/.well-known/jwks.json"
@@ -34,6 +35,8 @@ func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	switch err := checkArrival(snap, x, r); {
 	case err != nil:
 		refusal.Write(x, err, nil)
+	case g.db.Outdated() && r.URL.Path != "/health" && r.URL.Path != "/ready":
+		refusal.Write(x, store.ErrOutdated(), nil)
 	case r.Method == http.MethodOptions:
 		precheck.Preflight(x, r)
 	case isMCP:
@@ -45,7 +48,7 @@ func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 // Control returns the admin API with every right and no credential. It is for the commands, in process or on the control socket.
 func (g *Gateway) Control() http.Handler {
-	routes := &control.Routes{DB: g.db, Trail: g.audit, Restored: g.restored}
+	routes := &control.Routes{DB: g.db, Trail: g.audit, Restored: g.restored, Store: g.Config().StoreName()}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		snap, x := g.snapshot.Load(), telemetry.NewExchange(w, r, "local")
 		defer g.finish(x, snap)

@@ -24,6 +24,8 @@ const (
 	Revocations    Name = "revocations"
 	Validations    Name = "validations" // the second layer of the token cache
 	Switches       Name = "switches"
+	Lifts          Name = "lifts"     // of kill switches, to tell a switch that is off from one that the store has lost
+	Witnesses      Name = "witnesses" // a count for each replica
 	AuditEvents    Name = "audit"
 	AuditRefusals  Name = "audit_refusals" // apart, so that a flood of them pushes nothing else out
 	Clients        Name = "clients"        // registered dynamically and used at least once
@@ -47,7 +49,7 @@ func Names() []Name {
 	return []Name{
 		Meta, SigningKeys, Keys, KeyHashes, Users, Grants, AccessTokens, Revocations, Validations, Switches, AuditEvents,
 		AuditRefusals, Clients, NewClients, ClientDocs, Flows, Codes, Registrations, Connections, ConnectFlows, Pins, Sessions, Owners, Locks,
-		ServerSessions, Catalog, GivenUp, Declared,
+		ServerSessions, Catalog, GivenUp, Declared, Lifts, Witnesses,
 	}
 }
 
@@ -113,7 +115,10 @@ type Backend interface {
 
 // Broadcaster is a Backend that several gateways share.
 type Broadcaster interface {
-	Broadcast(ctx context.Context, message []byte) error
+	// Replica is the name under which this process listens.
+	Replica() string
+	// Broadcast sends a message to one replica, or to all if that is empty.
+	Broadcast(ctx context.Context, replica string, message []byte) error
 	// Listen passes each broadcast to receive until the backend closes. It passes nil when some may have been missed.
 	Listen(receive func(message []byte))
 }

@@ -30,7 +30,7 @@ type backupLine struct {
 // durable lists the tables that are worth keeping. The others hold caches, locks and sign-ins that are under way.
 func durable() []Name {
 	return slices.DeleteFunc(Names(), func(n Name) bool {
-		return n == Validations || n == Locks || n == Flows || n == ConnectFlows || n == Codes || n == Owners || n == ServerSessions || n == Catalog || n == Declared
+		return slices.Contains([]Name{Validations, Locks, Flows, ConnectFlows, Codes, Owners, ServerSessions, Catalog, Declared, Lifts, Witnesses}, n)
 	})
 }
 
@@ -148,7 +148,7 @@ func (db *DB) Restore(ctx context.Context, a *Archive, replace bool) error {
 	if err := db.restoreCounters(ctx, a.counters); err != nil {
 		return err
 	}
-	return db.Publish(ctx, Missed, "")
+	return errors.Join(db.Publish(ctx, Restored, ""), db.Publish(ctx, Missed, ""))
 }
 
 // changes returns the writes that turn a table into rows, sealed under the current master secret.

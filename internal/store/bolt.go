@@ -14,7 +14,6 @@ import (
 	"time"
 
 	bolt "go.etcd.io/bbolt"
-	bolterrors "go.etcd.io/bbolt/errors"
 )
 
 // FileName is the name of the embedded store in data_dir.
@@ -37,16 +36,13 @@ func OpenBolt(dir string, log *slog.Logger) (*Bolt, error) {
 		return nil, fmt.Errorf("data_dir: %w", err)
 	}
 	path := filepath.Join(dir, FileName)
-	db, err := bolt.Open(path, 0o600, &bolt.Options{Timeout: 300 * time.Millisecond, FreelistType: bolt.FreelistMapType})
-	if errors.Is(err, bolterrors.ErrTimeout) {
-		err = ErrLocked
-	}
+	db, err := openChecked(path, log)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	b := &Bolt{db: db}
 	if b.counters, err = loadCounters(db); err != nil {
-		return nil, errors.Join(fmt.Errorf("%s: %w", path, err), db.Close())
+		return nil, errors.Join(fmt.Errorf("%s: %w (%w)", path, ErrDamaged, err), db.Close())
 	}
 	ctx, stop := context.WithCancel(context.Background())
 	b.stop = stop
@@ -64,7 +60,7 @@ func (b *Bolt) maintain(ctx context.Context, log *slog.Logger) {
 		case <-ctx.Done():
 			return
 		case <-flush.C:
-			err = b.counters.flush(b.db)
+			err = b.flush()
 		case <-sweep.C:
 			b.counters.sweep()
 			err = b.sweep()
@@ -108,25 +104,31 @@ func (b *Bolt) sweep() error {
 func (b *Bolt) Close() error {
 	b.stop()
 	b.done.Wait()
-	return errors.Join(b.counters.flush(b.db), b.db.Close())
+	return errors.Join(b.flush(), b.db.Close())
 }
 
+func (b *Bolt) flush() error { return safely(func() error { return b.counters.flush(b.db) }) }
+
 func (b *Bolt) view(table Name, read func(*bolt.Bucket) error) error {
-	return b.db.View(func(tx *bolt.Tx) error {
-		if bucket := tx.Bucket([]byte(table)); bucket != nil {
-			return read(bucket)
-		}
-		return nil
+	return safely(func() error {
+		return b.db.View(func(tx *bolt.Tx) error {
+			if bucket := tx.Bucket([]byte(table)); bucket != nil {
+				return read(bucket)
+			}
+			return nil
+		})
 	})
 }
 
 func (b *Bolt) update(table Name, write func(*bolt.Bucket) error) error {
-	return b.db.Update(func(tx *bolt.Tx) error {
-		bucket, err := tx.CreateBucketIfNotExists([]byte(table))
-		if err != nil {
-			return err
-		}
-		return write(bucket)
+	return safely(func() error {
+		return b.db.Update(func(tx *bolt.Tx) error {
+			bucket, err := tx.CreateBucketIfNotExists([]byte(table))
+			if err != nil {
+				return err
+			}
+			return write(bucket)
+		})
 	})
 }
 

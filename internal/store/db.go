@@ -7,7 +7,9 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 
+	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/secret"
 )
 
@@ -25,9 +27,11 @@ type DB struct {
 	Backend Backend
 	Keyring *secret.Keyring
 
-	rows    *secret.Sealer
-	events  *secret.Sealer
-	replica string
+	rows     *secret.Sealer
+	events   *secret.Sealer
+	replica  string
+	witness  witness
+	outdated atomic.Bool // another replica has sealed the store under a new master secret
 
 	mu       sync.RWMutex
 	handlers map[Topic][]func(payload string)
@@ -39,9 +43,9 @@ type DB struct {
 func Open(ctx context.Context, backend Backend, keyring *secret.Keyring) (*DB, error) {
 	db := &DB{
 		Backend: backend, Keyring: keyring, rows: keyring.Sealer("rows"), events: keyring.Sealer("events"),
-		replica: secret.Random()[:12], handlers: map[Topic][]func(string){}, locks: map[string]chan struct{}{},
+		replica: newReplicaName(), handlers: map[Topic][]func(string){}, locks: map[string]chan struct{}{},
 	}
-	if _, err := db.Emptied(ctx); err != nil {
+	if err := db.Mark(ctx); err != nil {
 		return nil, err
 	}
 	probe, err := backend.Get(ctx, Meta, probeID)
@@ -57,14 +61,43 @@ func Open(ctx context.Context, backend Backend, keyring *secret.Keyring) (*DB, e
 		}
 	}
 	if shared, ok := backend.(Broadcaster); ok {
+		db.replica = shared.Replica()
 		shared.Listen(db.receive)
 	}
 	return db, nil
 }
 
-// Emptied reports whether the store lacked the row that marks it as in use, and writes that row.
-func (db *DB) Emptied(ctx context.Context) (bool, error) {
-	return db.Backend.Swap(ctx, Meta, nil, Row{ID: probeID, Value: db.seal(Meta, probeID, []byte("{}"))})
+func newReplicaName() string { return secret.Random()[:12] }
+
+// Mark writes the row that marks the store as in use, unless it is there.
+func (db *DB) Mark(ctx context.Context) error {
+	if isNew, err := IsNew(ctx, db.Backend); !isNew || err != nil {
+		return err
+	}
+	_, err := db.Backend.Swap(ctx, Meta, nil, Row{ID: probeID, Value: db.seal(Meta, probeID, []byte("{}"))})
+	return err
+}
+
+// checkGuards opens every row whose loss would let someone in. One whose id is damaged would otherwise just not be found.
+func (db *DB) checkGuards(ctx context.Context) error {
+	for _, table := range []Name{Revocations, Switches} {
+		err := each(ctx, db.Backend, table, "", func(row Row) error {
+			_, _, err := db.open(table, row.ID, row.Value)
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Outdated reports whether the store has been sealed under another master secret. This replica then hears of no revocation.
+func (db *DB) Outdated() bool { return db.outdated.Load() }
+
+// ErrOutdated is the refusal of a replica whose master secret is outdated.
+func ErrOutdated() error {
+	return refusal.Newf(refusal.StoreUnavailable, "This replica's master secret no longer opens the store; restart it with the new MCPGW_SECRET_KEY")
 }
 
 func (db *DB) checkProbe(probe []byte) error {
@@ -101,12 +134,23 @@ func (db *DB) Close(ctx context.Context) error {
 		case <-ctx.Done():
 		}
 	}
+	db.witness.mu.Lock()
+	defer db.witness.mu.Unlock()
+	if db.witness.important {
+		db.witness.save()
+	}
 	return db.Backend.Close()
 }
 
-// Ping reads a row.
+// Ping reads the row that marks the store, and so finds out whether the master secret is outdated.
 func (db *DB) Ping(ctx context.Context) error {
-	_, err := db.Backend.Get(ctx, Meta, probeID)
+	probe, err := db.Backend.Get(ctx, Meta, probeID)
+	if err == nil && probe != nil {
+		db.outdated.Store(db.checkProbe(probe) != nil)
+	}
+	if db.Outdated() {
+		return ErrOutdated()
+	}
 	return err
 }
 
@@ -150,7 +194,9 @@ func (db *DB) reseal(ctx context.Context) error {
 	for _, table := range append(Names()[1:], Meta) {
 		err := each(ctx, db.Backend, table, "", func(row Row) error {
 			plain, stale, err := db.open(table, row.ID, row.Value)
-			if err == nil && stale {
+			if err != nil && !slices.Contains(durable(), table) { // a replica with an outdated secret has left it
+				return nil
+			} else if err == nil && stale {
 				// If the swap fails, a replica has just rewritten the row.
 				_, err = db.Backend.Swap(ctx, table, row.Value, Row{row.ID, db.seal(table, row.ID, plain), row.Expires})
 			}

@@ -17,8 +17,12 @@ type Topic string
 // The topics.
 const (
 	// Missed is raised locally when events from other replicas may have been lost.
-	Missed            Topic = "missed"
+	Missed Topic = "missed"
+	// Doubt is raised locally when the store should be looked at: it has lost something, or has sent what cannot be opened.
+	Doubt             Topic = "doubt"
 	Revoked           Topic = "revoked"
+	Ended             Topic = "ended" // what is revoked for good, for replicas to remember
+	Restored          Topic = "restored"
 	SwitchChanged     Topic = "switch"
 	SigningKeyChanged Topic = "signing_key"
 	ConnectionChanged Topic = "connection"
@@ -38,12 +42,21 @@ func (db *DB) On(topic Topic, handle func(payload string)) {
 // Publish raises an event here, before it returns, and then on every other replica.
 func (db *DB) Publish(ctx context.Context, topic Topic, payload string) error {
 	db.raise(topic, payload)
+	err := db.Send(ctx, "", topic, payload)
+	if err == nil && (topic == Revoked || topic == SwitchChanged) {
+		_ = db.advance(ctx, true) // so that a store which goes back to before this change is found out; the next round tries again
+	}
+	return err
+}
+
+// Send raises an event on one other replica, or on all others if that is empty.
+func (db *DB) Send(ctx context.Context, replica string, topic Topic, payload string) error {
 	shared, ok := db.Backend.(Broadcaster)
 	if !ok {
 		return nil
 	}
 	message := db.events.Seal([]byte(db.replica+" "+string(topic)+" "+payload), "")
-	if err := shared.Broadcast(ctx, message); err != nil {
+	if err := shared.Broadcast(ctx, replica, message); err != nil {
 		return refusal.Store(err)
 	}
 	return nil
@@ -55,7 +68,9 @@ func (db *DB) receive(message []byte) {
 		return
 	}
 	plain, _, err := db.events.Open(message, "")
-	if parts := strings.SplitN(string(plain), " ", 3); err == nil && len(parts) == 3 && parts[0] != db.replica {
+	if err != nil {
+		db.raise(Doubt, "")
+	} else if parts := strings.SplitN(string(plain), " ", 3); len(parts) == 3 && parts[0] != db.replica {
 		db.raise(Topic(parts[1]), parts[2])
 	}
 }

@@ -26,9 +26,14 @@ func OpenConfigured(ctx context.Context, cfg *config.Config, log *slog.Logger) (
 		return nil, err
 	}
 	var db *DB
-	master, err := masterSecret(ctx, cfg, backend)
+	master, err := masterSecret(ctx, cfg, backend, log)
 	if err == nil {
 		db, err = Open(ctx, backend, keyring(cfg, master))
+	}
+	if err == nil && !db.Shared() {
+		if err = db.checkGuards(ctx); err != nil {
+			err = fmt.Errorf("%s: %w (%w)", filepath.Join(cfg.DataDir, FileName), ErrDamaged, err)
+		}
 	}
 	if err != nil {
 		return nil, errors.Join(err, backend.Close())
@@ -48,14 +53,21 @@ func existingMaster(cfg *config.Config) (string, error) {
 }
 
 // masterSecret makes a secret only for a store that is new, since no other would open with it.
-func masterSecret(ctx context.Context, cfg *config.Config, backend Backend) (string, error) {
-	master, err := existingMaster(cfg)
-	if !errors.Is(err, os.ErrNotExist) {
-		return master, err
+func masterSecret(ctx context.Context, cfg *config.Config, backend Backend, log *slog.Logger) (string, error) {
+	isNew, err := IsNew(ctx, backend)
+	if err != nil {
+		return "", err
 	}
 	path := filepath.Join(cfg.DataDir, secret.MasterFile)
-	if isNew, err := IsNew(ctx, backend); err != nil {
-		return "", err
+	master, err := existingMaster(cfg)
+	switch {
+	case isNew && cfg.Redis != nil:
+		log.Warn("Redis is empty, so a new store begins; if gateways have used it before, restore a backup")
+	case isNew && err == nil && cfg.Env.SecretKey == "":
+		log.Error("a new store begins beside an old master secret; if the store was lost, so were its revocations and kill switches, so restore a backup", "secret", path)
+	}
+	if !errors.Is(err, os.ErrNotExist) {
+		return master, err
 	} else if !isNew {
 		return "", fmt.Errorf("the store in %s has data, but there is no master secret; set MCPGW_SECRET_KEY, or put %s back", cfg.DataDir, path)
 	}

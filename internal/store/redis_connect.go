@@ -1,13 +1,11 @@
 package store
 
 import (
-	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
-	"slices"
 	"strings"
 	"sync"
 	"syscall"
@@ -29,7 +27,7 @@ var quietRedis = sync.OnceFunc(func() { redis.SetLogger(&logging.VoidLogger{}) }
 // OpenRedis connects to a server, to the primary that sentinels name, or to a cluster.
 func OpenRedis(ctx context.Context, target *config.Redis) (*Redis, error) {
 	quietRedis()
-	r := &Redis{client: newRedisClient(target, target.Cluster), prefix: target.Prefix, replicated: map[string]replication{}}
+	r := &Redis{client: newRedisClient(target, target.Cluster), prefix: target.Prefix, replica: newReplicaName(), replicated: map[string]replication{}}
 	r.channel, r.watched = fmt.Sprintf("%s:%d:events", target.Prefix, target.DB), target.MasterName != ""
 	err := r.client.Ping(ctx).Err()
 	// A cluster's address is often handed out as a plain redis:// URL.
@@ -51,7 +49,7 @@ func newRedisClient(target *config.Redis, cluster bool) redis.UniversalClient {
 	options := &redis.UniversalOptions{
 		Addrs: target.Addresses, DB: target.DB, MasterName: target.MasterName, Username: target.Username, Password: target.Password,
 		SentinelUsername: target.SentinelUsername, SentinelPassword: target.SentinelPassword,
-		ClientName: "mcpgw", Protocol: 2, DisableIdentity: true, PoolSize: 64, ContextTimeoutEnabled: true,
+		Protocol: 2, DisableIdentity: true, PoolSize: 64, ContextTimeoutEnabled: true,
 		MaintNotificationsConfig: &maintnotifications.Config{Mode: maintnotifications.ModeDisabled},
 		DialTimeout:              redisTimeout, ReadTimeout: redisTimeout, WriteTimeout: redisTimeout, PoolTimeout: redisTimeout,
 		// A script whose answer was lost may have run, and a caller is better served by a quick 503.
@@ -117,40 +115,4 @@ func (s sendOnce) Eval(ctx context.Context, source string, keys []string, args .
 
 func (s sendOnce) EvalSha(ctx context.Context, hash string, keys []string, args ...any) *redis.Cmd {
 	return s.script(ctx, "evalsha", hash, keys, args)
-}
-
-// Advice returns what about the primaries' settings could lose data.
-func (r *Redis) Advice(ctx context.Context) ([]string, error) {
-	var mu sync.Mutex
-	var advice []string
-	examine := func(ctx context.Context, node *redis.Client) error {
-		info, err := node.InfoMap(ctx).Result()
-		if err != nil {
-			return err
-		}
-		note := func(text string) {
-			mu.Lock()
-			defer mu.Unlock()
-			advice = append(advice, text)
-		}
-		switch fsync := node.ConfigGet(ctx, "appendfsync").Val()["appendfsync"]; { // hosted services refuse CONFIG
-		case info["Persistence"]["aof_enabled"] == "0" && len(node.ConfigGet(ctx, "save").Val()["save"]) > 0:
-			note("its persistence is snapshots alone, so a crash loses minutes of sign-ins and revocations; set appendonly yes")
-		case info["Persistence"]["aof_enabled"] == "0":
-			note("it has no persistence, so a restart loses every key, sign-in, revocation and kill switch; set appendonly yes")
-		case cmp.Or(fsync, "always") != "always":
-			note("its persistence lags (appendfsync is " + fsync + "), so a power cut can lose the last writes; set appendfsync always")
-		}
-		if policy := info["Memory"]["maxmemory_policy"]; policy != "" && policy != "noeviction" {
-			note("it may evict keys (maxmemory-policy is " + policy + "), and with them revocations and budgets; set maxmemory-policy noeviction")
-		}
-		return nil
-	}
-	if cluster, ok := r.client.(*redis.ClusterClient); ok {
-		err := cluster.ForEachMaster(ctx, examine)
-		slices.Sort(advice)
-		return slices.Compact(advice), err
-	}
-	err := examine(ctx, r.client.(*redis.Client))
-	return advice, err
 }

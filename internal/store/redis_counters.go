@@ -11,78 +11,129 @@ import (
 // countersTable puts all counters in one slot of a cluster, because a call's charges are made together or not at all.
 const countersTable Name = "counters"
 
-// spendScript takes six arguments for each charge: id, amount, limit, ttl, force, and family, which is empty if it is volatile.
-// It returns nothing, or the number of the charge that does not fit and its counter's ttl, which is -3 for a full family.
-var spendScript = redis.NewScript(luaIndex + `
-for i = 3, #ARGV, 6 do
-  local key, family = ARGV[1] .. ARGV[i], ARGV[i + 5]
-  if ARGV[i + 4] == '0' then
-    local used = redis.call('HGET', key, 'used')
-    if (tonumber(used) or 0) + ARGV[i + 1] > ARGV[i + 2] + 1e-9 then
-      return {(i - 3) / 6, used and redis.call('PTTL', key) or tonumber(ARGV[i + 3])}
-    end
-    if not used and family ~= '' and redis.call('ZLEXCOUNT', KEYS[1], family, '(' .. string.sub(family, 2) .. '\255') >= tonumber(ARGV[2]) then
-      prune()
-      return {(i - 3) / 6, -3}
-    end
-  end
-end
-for i = 3, #ARGV, 6 do
-  local key, ttl = ARGV[1] .. ARGV[i], tonumber(ARGV[i + 3])
-  local fresh = redis.call('HSET', key, 'limit', ARGV[i + 2]) == 1
-  redis.call('HINCRBYFLOAT', key, 'used', ARGV[i + 1])
-  if fresh and ttl > 0 then redis.call('PEXPIRE', key, ARGV[i + 3]) end
-  if fresh and ARGV[i + 5] ~= '' then
-    index(ARGV[i], ttl)
-    prune()
-  end
-end
-return {}`)
+// The first member of spendScript's answer.
+const (
+	spentAnew  = "spent anew" // a counter has started
+	overLimit  = "over"
+	familyFull = "full"
+)
 
-var countersScript = redis.NewScript(`
-local found = {}
-for _, id in ipairs(redis.call('ZRANGEBYLEX', KEYS[1], ARGV[2], ARGV[3], 'LIMIT', 0, 500)) do
-  local counter = redis.call('HMGET', ARGV[1] .. id, 'used', 'limit')
-  for _, value in ipairs({id, counter[1] or '', counter[2] or '', string.format('%d', redis.call('PTTL', ARGV[1] .. id))}) do
-    table.insert(found, value)
+// spendScript takes the counters as keys, after the index if ARGV[1] is 2. ARGV[2] is maxFamily. Six arguments follow for each
+// charge: id, amount, limit, ttl, force, and family, which is empty if it is volatile. It returns the outcome, the number of
+// the charge that does not fit, its counter's ttl, and the ids that are due. A budget of more than a minute has its end in a
+// field, since a key that expires may be evicted.
+var spendScript = redis.NewScript(luaIndex + `
+local skip, fresh, outcome = tonumber(ARGV[1]), {}, 'spent'
+local function charges()
+  local k = skip
+  return function()
+    k = k + 1
+    if k <= #KEYS then return KEYS[k], 6 * (k - skip) - 3, k - skip - 1 end
   end
 end
-return found`)
+for key, i, n in charges() do
+  local counter = redis.call('HMGET', key, 'used', 'ends')
+  local ends, family = tonumber(counter[2]), ARGV[i + 5]
+  fresh[key] = not counter[1] or ends and ends <= now
+  if ARGV[i + 4] == '0' then
+    if (fresh[key] and 0 or tonumber(counter[1])) + ARGV[i + 1] > ARGV[i + 2] + 1e-9 then
+      local left = fresh[key] and ARGV[i + 3] or ends and ends - now or redis.call('PTTL', key)
+      return {'over', tostring(n), string.format('%d', left)}
+    end
+    if skip > 0 and not counter[1] and family ~= '' and redis.call('ZLEXCOUNT', KEYS[1], family, '(' .. string.sub(family, 2) .. '\255') >= tonumber(ARGV[2]) then
+      return due({'full', tostring(n), '0'})
+    end
+  end
+end
+for key, i in charges() do
+  local ttl, listed = tonumber(ARGV[i + 3]), ARGV[i + 5] ~= ''
+  if fresh[key] then
+    fresh[key], outcome = false, 'spent anew'
+    redis.call('HSET', key, 'limit', ARGV[i + 2], 'used', 0)
+    redis.call('HDEL', key, 'ends')
+    if listed and ttl > 60000 then
+      redis.call('HSET', key, 'ends', string.format('%d', now + ttl))
+    elseif ttl > 0 then
+      redis.call('PEXPIRE', key, ARGV[i + 3])
+    end
+    if listed and skip > 0 then index(ARGV[i], ttl) end
+  else
+    redis.call('HSET', key, 'limit', ARGV[i + 2])
+  end
+  redis.call('HINCRBYFLOAT', key, 'used', ARGV[i + 1])
+end
+if skip > 0 and outcome ~= 'spent' then return due({outcome, '0', '0'}) end
+return {outcome, '0', '0'}`)
+
+func milliseconds(d time.Duration) int64 { return (d + time.Millisecond - 1).Milliseconds() }
 
 // Spend implements Backend.
 func (r *Redis) Spend(ctx context.Context, charges []Charge) (*Exceeded, error) {
-	args := append(make([]any, 0, 1+6*len(charges)), maxFamily)
+	if len(charges) <= maxBatch {
+		if exceeded, err := r.spend(ctx, r.index(countersTable), charges); !moving(err) {
+			return exceeded, err
+		}
+	}
+	// One at a time, and those that were made are taken back if one does not fit.
+	for i := range charges {
+		exceeded, err := r.spend(ctx, nil, charges[i:i+1])
+		if exceeded == nil && err == nil {
+			continue
+		}
+		for _, made := range charges[:i] {
+			made.Amount, made.Force = -made.Amount, true
+			_, _ = r.spend(ctx, nil, []Charge{made}) // at worst it stays charged
+		}
+		if exceeded != nil {
+			exceeded.Index = i
+		}
+		return exceeded, err
+	}
+	return nil, nil
+}
+
+// spend makes charges in one script. Without the index there must be only one.
+func (r *Redis) spend(ctx context.Context, index []string, charges []Charge) (*Exceeded, error) {
+	keys, args := index, append(make([]any, 0, 2+6*len(charges)), len(index), maxFamily)
 	for _, c := range charges {
 		lowest := "[" + family(c.ID)
 		if c.Volatile {
 			lowest = ""
 		}
-		args = append(args, c.ID, c.Amount, c.Limit, (c.TTL + time.Millisecond - 1).Milliseconds(), c.Force, lowest)
+		keys, args = append(keys, r.key(countersTable, c.ID)), append(args, c.ID, c.Amount, c.Limit, milliseconds(c.TTL), c.Force, lowest)
 	}
-	answer, err := r.run(ctx, spendScript, countersTable, args...).Int64Slice()
-	switch {
-	case err != nil || len(answer) != 2:
+	answer, err := r.run(ctx, spendScript, keys, args...).StringSlice()
+	if err != nil {
 		return nil, err
-	case answer[1] == -3:
-		return nil, errFamilyFull(charges[answer[0]].ID)
 	}
-	return &Exceeded{Index: int(answer[0]), Reset: time.Duration(max(answer[1], 0)) * time.Millisecond}, nil
+	r.prune(ctx, countersTable, answer[3:])
+	which, _ := strconv.Atoi(answer[1])
+	left, _ := strconv.ParseInt(answer[2], 10, 64)
+	switch {
+	case answer[0] == familyFull:
+		return nil, errFamilyFull(charges[which].ID)
+	case answer[0] == overLimit:
+		return &Exceeded{Index: which, Reset: time.Duration(max(left, 0)) * time.Millisecond}, nil
+	case answer[0] == spentAnew && index == nil && !charges[0].Volatile:
+		return nil, r.enlist(ctx, countersTable, charges[0].ID, milliseconds(charges[0].TTL))
+	}
+	return nil, nil
 }
 
 // Counters implements Backend.
 func (r *Redis) Counters(ctx context.Context, prefix string) ([]Counter, error) {
 	var counters []Counter
 	for q := (Query{Prefix: prefix}); ; {
-		low, high := q.bounds()
-		found, err := r.run(ctx, countersScript, countersTable, "["+low, "("+high).StringSlice()
+		found, err := r.read(ctx, countersTable, q, maxBatch, func(p redis.Pipeliner, key string) *redis.Cmd {
+			return p.Do(ctx, "hmget", key, "used", "limit")
+		})
 		if err != nil || len(found) == 0 {
 			return counters, err
 		}
-		for i := 0; i+3 < len(found); i += 4 {
-			q.After = found[i]
-			if used, err := strconv.ParseFloat(found[i+1], 64); err == nil {
-				limit, _ := strconv.ParseFloat(found[i+2], 64)
-				counters = append(counters, Counter{found[i], used, limit, expiryIn(found[i+3])})
+		for _, f := range found {
+			q.After = f.id
+			if numbers, err := f.value.Float64Slice(); err == nil && !past(f.expires, time.Now()) { // a counter that is gone has no numbers
+				counters = append(counters, Counter{f.id, numbers[0], numbers[1], f.expires})
 			}
 		}
 	}

@@ -4,21 +4,32 @@ import (
 	"context"
 	"errors"
 	"os"
+	"strings"
 	"time"
 
 	"github.com/redis/go-redis/v9"
 )
 
-// Broadcast implements Broadcaster.
-func (r *Redis) Broadcast(ctx context.Context, message []byte) error {
-	return r.client.Publish(ctx, r.channel, message).Err()
+// Replica implements Broadcaster.
+func (r *Redis) Replica() string { return r.replica }
+
+// Broadcast implements Broadcaster. What is for one replica has a channel of its own, so that it fills no other's buffer.
+func (r *Redis) Broadcast(ctx context.Context, replica string, message []byte) error {
+	return r.client.Publish(ctx, r.channelOf(replica), message).Err()
+}
+
+func (r *Redis) channelOf(replica string) string {
+	return strings.TrimSuffix(r.channel+":"+replica, ":")
 }
 
 // subscribe returns once Redis has confirmed the subscription.
 func (r *Redis) subscribe(ctx context.Context) (*redis.PubSub, error) {
-	events := r.client.Subscribe(ctx, r.channel)
-	if _, err := events.ReceiveTimeout(ctx, redisTimeout); err != nil {
-		return nil, errors.Join(err, events.Close())
+	channels := []string{r.channelOf(r.replica), r.channel}
+	events := r.client.Subscribe(ctx, channels...)
+	for range channels {
+		if _, err := events.ReceiveTimeout(ctx, redisTimeout); err != nil {
+			return nil, errors.Join(err, events.Close())
+		}
 	}
 	return events, nil
 }
@@ -60,7 +71,9 @@ func (r *Redis) follow(events *redis.PubSub, receive func([]byte)) {
 		case *redis.Message:
 			receive([]byte(event.Payload))
 		case *redis.Subscription: // the library has connected anew by itself
-			receive(nil)
+			if event.Channel == r.channel {
+				receive(nil)
+			}
 		}
 	}
 }

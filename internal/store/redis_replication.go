@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"strings"
@@ -26,11 +27,11 @@ type replication struct {
 	left     time.Time // when a replica was found to have left
 }
 
-// write runs a script that returns whether it wrote. If the table's primary has replicas, write returns once one of them
+// replicate makes a change, which reports whether it wrote. If the table's primary has replicas, it returns once one of them
 // has the change. Without this, a failover could lose a revocation that was acknowledged.
-func (r *Redis) write(ctx context.Context, script *redis.Script, table Name, args ...any) (wrote bool, err error) {
+func (r *Redis) replicate(ctx context.Context, table Name, change func() (bool, error)) (wrote bool, err error) {
 	if table == Validations {
-		return r.run(ctx, script, table, args...).Bool()
+		return change()
 	}
 	fence := r.base(table) + "fence"
 	node, _ := r.client.(*redis.Client)
@@ -46,15 +47,18 @@ func (r *Redis) write(ctx context.Context, script *redis.Script, table Name, arg
 	if time.Since(before.left) < handover {
 		return false, errHandover
 	}
-	if wrote, err = r.run(ctx, script, table, args...).Bool(); !wrote || before.replicas == 0 {
+	if wrote, err = change(); !wrote || before.replicas == 0 {
 		return wrote, err
 	}
 	// WAIT covers the writes of its own connection, so one more goes with it.
 	pipeline := node.Pipeline()
-	pipeline.Set(ctx, fence, 1, time.Minute)
+	fenced := pipeline.Set(ctx, fence, 1, time.Minute)
 	confirmed := pipeline.Do(ctx, "WAIT", 1, (redisTimeout * 3 / 4).Milliseconds())
 	info := pipeline.Info(ctx, "replication")
-	if _, err := pipeline.Exec(ctx); err != nil {
+	_, _ = pipeline.Exec(ctx) // each command has its own error
+	// Neither a slot that is being moved nor a service that refuses WAIT lets the write be confirmed. Risks tells of the second.
+	unconfirmable := redis.HasErrorPrefix(fenced.Err(), "ASK") || refusedByRedis(confirmed.Err())
+	if err := cmp.Or(fenced.Err(), confirmed.Err(), info.Err()); err != nil && (!unconfirmable || info.Err() != nil) {
 		return false, err
 	}
 	switch after := r.observe(node, info.Val()); {

@@ -34,7 +34,9 @@ func NewTable[T any](db *DB, name Name) Table[T] { return Table[T]{db, name} }
 
 func (t Table[T]) encode(id string, value *T) (Row, error) {
 	row := Row{ID: id}
-	if value == nil {
+	if t.db.Outdated() {
+		return row, ErrOutdated()
+	} else if value == nil {
 		return row, nil
 	}
 	plain, err := json.Marshal(value, jsontext.AllowInvalidUTF8(true))

@@ -2,6 +2,7 @@
 package switches
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"strings"
@@ -43,10 +44,18 @@ type Switch struct {
 // ID identifies the switch.
 func (s *Switch) ID() string { return s.Scope + "/" + s.Name }
 
+// lift shows that a switch was turned off, as opposed to lost by a shared store.
+type lift struct {
+	At time.Time `json:"at"`
+}
+
+func (l *lift) Expiry() time.Time { return l.At.Add(30 * 24 * time.Hour) }
+
 // Board is the switches that are thrown.
 type Board struct {
 	db       *store.DB
 	table    store.Table[Switch]
+	lifts    store.Table[lift]
 	onChange func()
 
 	loading sync.Mutex // keeps an older reading from replacing a newer one
@@ -55,7 +64,7 @@ type Board struct {
 
 // NewBoard reads the switches. It calls onChange whenever a Reload finds others.
 func NewBoard(ctx context.Context, db *store.DB, onChange func()) (*Board, error) {
-	b := &Board{db: db, table: store.NewTable[Switch](db, store.Switches), onChange: onChange}
+	b := &Board{db: db, table: store.NewTable[Switch](db, store.Switches), lifts: store.NewTable[lift](db, store.Lifts), onChange: onChange}
 	b.thrown.Store(&[]Switch{})
 	return b, b.Reload(ctx)
 }
@@ -72,10 +81,33 @@ func (b *Board) Reload(ctx context.Context) error {
 	for i, item := range items {
 		thrown[i] = *item.Value
 	}
+	lost, err := b.lost(ctx, thrown)
+	if thrown = append(thrown, lost...); len(lost) > 0 {
+		slices.SortFunc(thrown, func(a, b Switch) int { return cmp.Compare(a.ID(), b.ID()) })
+	}
 	if old := b.thrown.Swap(&thrown); !slices.EqualFunc(*old, thrown, func(a, b Switch) bool { return a.ID() == b.ID() }) {
 		b.onChange()
 	}
-	return nil
+	return err
+}
+
+// lost returns the switches that this replica knows, that a shared store lacks, and that nobody has lifted. It writes them back.
+func (b *Board) lost(ctx context.Context, stored []Switch) (lost []Switch, err error) {
+	for _, known := range b.List() {
+		if !b.db.Shared() || slices.ContainsFunc(stored, func(s Switch) bool { return s.ID() == known.ID() }) {
+			continue
+		}
+		l, failure := b.lifts.Get(ctx, known.ID())
+		if l != nil && !l.At.Before(known.At) {
+			continue
+		}
+		if lost = append(lost, known); failure == nil {
+			b.db.NoteLoss()
+			_, failure = b.table.Create(ctx, known.ID(), &known)
+		}
+		err = cmp.Or(err, failure)
+	}
+	return lost, err
 }
 
 // List returns the thrown switches in the order of their ids.
@@ -97,12 +129,21 @@ func (b *Board) Throw(ctx context.Context, s *Switch) error {
 
 // Lift turns a switch off.
 func (b *Board) Lift(ctx context.Context, s *Switch) error {
-	old, err := b.table.Take(ctx, s.ID())
-	if err != nil {
+	if err := b.Reload(ctx); err != nil { // which brings back one that the store has lost
 		return err
 	}
-	if old == nil {
-		return refusal.Newf(refusal.NotFound, "No such kill switch is on")
+	on, err := b.table.Get(ctx, s.ID())
+	if on == nil {
+		return cmp.Or[error](err, refusal.Newf(refusal.NotFound, "No such kill switch is on"))
+	}
+	if b.db.Shared() {
+		err = b.lifts.Put(ctx, s.ID(), &lift{slices.MaxFunc([]time.Time{on.At, time.Now()}, time.Time.Compare)})
+	}
+	if err == nil {
+		err = b.table.Delete(ctx, s.ID())
+	}
+	if err != nil {
+		return err
 	}
 	return b.announce(ctx)
 }

@@ -238,5 +238,5 @@ func (d *Directory) unsure(ctx context.Context, k *Key, err error) error {
 }
 
 func (d *Directory) forget(ctx context.Context, hash string) error {
-	return errors.Join(d.revoked.Changed(ctx, revocation.Key(hash)), d.hashes.Delete(ctx, hash))
+	return errors.Join(d.revoked.Deleted(ctx, revocation.Key(hash)), d.hashes.Delete(ctx, hash))
 }

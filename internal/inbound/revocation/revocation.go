@@ -7,6 +7,7 @@ package revocation
 import (
 	"context"
 	"maps"
+	"strconv"
 	"sync"
 	"time"
 
@@ -46,6 +47,7 @@ type List struct {
 	db       *store.DB
 	table    store.Table[tombstone]
 	onChange func()
+	memory   *memory
 
 	mu      sync.RWMutex
 	changed map[string]time.Time
@@ -55,7 +57,7 @@ type List struct {
 
 // NewList returns the list. It calls onChange after each change, here or on another replica.
 func NewList(db *store.DB, onChange func()) *List {
-	l := &List{db: db, table: store.NewTable[tombstone](db, store.Revocations), onChange: onChange, changed: map[string]time.Time{}}
+	l := &List{db: db, table: store.NewTable[tombstone](db, store.Revocations), onChange: onChange, memory: newMemory(db), changed: map[string]time.Time{}}
 	db.On(store.Revoked, l.note)
 	db.On(store.Missed, l.note)
 	return l
@@ -90,7 +92,7 @@ func (l *List) Revoke(ctx context.Context, tag string, expires time.Time) error 
 	if err := l.table.Put(ctx, tag, t); err != nil {
 		return err
 	}
-	return l.Changed(ctx, tag)
+	return l.announce(ctx, strconv.FormatInt(t.Until.Unix(), 10), tag)
 }
 
 // Changed makes every replica look again at the callers that have the tag.
@@ -103,7 +105,7 @@ func (l *List) Check(ctx context.Context, tags ...string) error {
 	for _, tag := range tags {
 		if t, err := l.table.Get(ctx, tag); err != nil {
 			return err
-		} else if t != nil {
+		} else if t != nil || l.memory.has(tag) {
 			return refusal.Newf(refusal.Revoked, "Token is not active")
 		}
 	}

@@ -17,9 +17,13 @@ import (
 )
 
 const (
-	// Redis drops every subscriber whose buffer a broadcast overfills, so only window chunks may be on their way.
 	chunkBytes = 64 << 10
-	window     = 8
+	// window is how many chunks of one exchange may be unread.
+	window = 8
+	// Redis drops a subscriber whose buffer is overfilled, so of all exchanges together only this many large chunks may be on
+	// their way to one replica. They count until they arrive, and so a client that reads slowly holds up no other.
+	inTransit  = 16
+	largeChunk = 1 << 10
 	// Each side of an open exchange is heard from this often, and is given up after three times as long.
 	heartbeat = 3 * time.Second
 )
@@ -29,7 +33,8 @@ const (
 	hello   = "hello"
 	welcome = "welcome"
 	chunk   = "chunk"
-	taken   = "taken" // half a window has been read
+	taken   = "taken"   // half a window has been read
+	arrived = "arrived" // so many large chunks have left Redis
 	alive   = "alive"
 	end     = "end"
 	hangUp  = "hang up"
@@ -58,6 +63,10 @@ type exchange struct {
 	cancel   context.CancelCauseFunc
 	inbox    chan *frame
 	unread   chan struct{} // has an entry for each chunk that is on its way
+	lane     *lane
+	sending  chan struct{} // has an entry for each place that it holds in the lane
+	arrivals atomic.Int32  // of large chunks, that the other side has yet to be told of
+	arrival  chan struct{}
 	silence  *time.Timer
 	complete atomic.Bool // the reply has arrived whole
 
@@ -66,6 +75,12 @@ type exchange struct {
 
 	rest []byte
 	read int
+}
+
+// lane is the way to one other replica.
+type lane struct {
+	places chan struct{}
+	users  int // guarded by the link's lock
 }
 
 func lost() error {
@@ -77,21 +92,61 @@ func (l *Link) open(ctx context.Context, id, peer string) *exchange {
 	x := &exchange{link: l, id: id, peer: peer, inbox: make(chan *frame, window+2), unread: make(chan struct{}, window)}
 	x.ctx, x.cancel = context.WithCancelCause(ctx)
 	x.silence = time.AfterFunc(3*heartbeat, func() { x.cancel(lost()) })
+	if l.lanes[peer] == nil {
+		l.lanes[peer] = &lane{places: make(chan struct{}, inTransit)}
+	}
+	x.lane, x.sending, x.arrival = l.lanes[peer], make(chan struct{}, inTransit), make(chan struct{}, 1)
+	x.lane.users++
 	l.exchanges[id] = x
 	go func() {
 		for x.ctx.Err() == nil {
 			select {
 			case <-x.ctx.Done():
+			case <-x.arrival:
+				_ = x.send(&frame{Kind: arrived, Number: int(x.arrivals.Swap(0))})
 			case <-time.After(heartbeat):
 				_ = x.send(&frame{Kind: alive}) // the other side notices if these stop
 			}
 		}
+		if n := x.arrivals.Swap(0); n > 0 {
+			_ = x.send(&frame{Kind: arrived, Number: int(n)})
+		}
 		x.silence.Stop()
+		x.writing.Lock()
+		x.leaveLane(inTransit)
+		x.writing.Unlock()
 		l.mu.Lock()
 		defer l.mu.Unlock()
 		delete(l.exchanges, id)
+		if x.lane.users--; x.lane.users == 0 {
+			delete(l.lanes, peer)
+		}
 	}()
 	return x
+}
+
+// leaveLane gives up as many as n of the exchange's places.
+func (x *exchange) leaveLane(n int) {
+	for range n {
+		select {
+		case <-x.sending:
+			<-x.lane.places
+		default:
+			return
+		}
+	}
+}
+
+// enter waits for a place in a queue. It takes none once the exchange has ended.
+func (x *exchange) enter(queue chan struct{}) error {
+	if x.ctx.Err() == nil {
+		select {
+		case queue <- struct{}{}:
+			return nil
+		case <-x.ctx.Done():
+		}
+	}
+	return context.Cause(x.ctx)
 }
 
 func (x *exchange) send(f *frame) error {
@@ -100,7 +155,7 @@ func (x *exchange) send(f *frame) error {
 	if err != nil {
 		return err
 	}
-	return x.link.db.Publish(context.WithoutCancel(x.ctx), store.Handover, x.peer+" "+string(payload))
+	return x.link.db.Send(context.WithoutCancel(x.ctx), x.peer, store.Handover, string(payload))
 }
 
 func (x *exchange) receive(f *frame) {
@@ -109,6 +164,8 @@ func (x *exchange) receive(f *frame) {
 	}
 	switch x.silence.Reset(3 * heartbeat); {
 	case f.Kind == alive:
+	case f.Kind == arrived:
+		x.leaveLane(f.Number)
 	case f.Kind == hangUp:
 		x.cancel(context.Canceled)
 	case f.Kind == taken:
@@ -122,7 +179,13 @@ func (x *exchange) receive(f *frame) {
 			x.complete.Store(true)
 			x.silence.Stop()
 		}
-		x.inbox <- f
+		if x.inbox <- f; len(f.Data) >= largeChunk {
+			x.arrivals.Add(1)
+			select {
+			case x.arrival <- struct{}{}:
+			default:
+			}
+		}
 	}
 }
 
@@ -139,10 +202,14 @@ func (x *exchange) Write(p []byte) (int, error) {
 	x.writing.Lock()
 	defer x.writing.Unlock()
 	for data := range slices.Chunk(p, chunkBytes) {
-		select {
-		case x.unread <- struct{}{}:
-		case <-x.ctx.Done():
-			return 0, context.Cause(x.ctx)
+		if err := x.enter(x.unread); err != nil {
+			return 0, err
+		}
+		if len(data) >= largeChunk {
+			if err := x.enter(x.lane.places); err != nil {
+				return 0, err
+			}
+			x.sending <- struct{}{}
 		}
 		x.sent++
 		if err := x.send(&frame{Kind: chunk, Number: x.sent, Data: data}); err != nil {
@@ -161,7 +228,12 @@ func (x *exchange) finish(err error) error {
 		r := refusal.From(err)
 		last.Reason, last.Description, last.RetryAfter = r.Reason, r.Description, config.Duration(r.RetryAfter)
 	}
-	return x.send(last)
+	err = x.send(last)
+	// The exchange may end now, and its places must not be free before its chunks have left Redis.
+	for wait := time.Millisecond; len(x.sending) > 0 && x.serving && x.ctx.Err() == nil && wait < time.Second; wait *= 2 {
+		time.Sleep(wait)
+	}
+	return err
 }
 
 func (x *exchange) Read(p []byte) (n int, err error) {

@@ -1,5 +1,5 @@
 // Package handover passes a request to the one replica that can serve it, and streams the reply back. The replicas need
-// no route to each other: everything travels as sealed broadcasts through the store.
+// no route to each other: everything travels sealed through the store, on a channel for each replica.
 //
 //	hello ─> <─ welcome,  chunk… end ─>,  <─ chunk… end
 //
@@ -10,7 +10,6 @@ import (
 	"context"
 	"errors"
 	"io"
-	"strings"
 	"sync"
 	"time"
 
@@ -38,12 +37,13 @@ type Link struct {
 
 	mu        sync.Mutex
 	exchanges map[string]*exchange
+	lanes     map[string]*lane // by replica
 	workers   sync.WaitGroup
 }
 
 // New returns a link that answers other replicas' requests with serve, for as long as willing says so.
 func New(db *store.DB, willing func() bool, serve Serve) *Link {
-	l := &Link{db: db, serve: serve, willing: willing, exchanges: map[string]*exchange{}}
+	l := &Link{db: db, serve: serve, willing: willing, exchanges: map[string]*exchange{}, lanes: map[string]*lane{}}
 	l.life, l.stop = context.WithCancel(context.Background())
 	db.On(store.Handover, l.receive)
 	return l
@@ -101,10 +101,9 @@ func (l *Link) answer(x *exchange) {
 }
 
 // receive runs on the store's listener, and so never waits.
-func (l *Link) receive(message string) {
-	payload, mine := strings.CutPrefix(message, l.db.Replica()+" ")
+func (l *Link) receive(payload string) {
 	f := &frame{}
-	if !mine || json.Unmarshal([]byte(payload), f) != nil {
+	if json.Unmarshal([]byte(payload), f) != nil {
 		return
 	}
 	l.mu.Lock()

@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
+	"time"
 
 	"github.com/mcpgw/mcpgw/internal/access/switches"
 	"github.com/mcpgw/mcpgw/internal/httpapi"
@@ -15,6 +16,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/pages"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/rights"
+	"github.com/mcpgw/mcpgw/internal/store"
 )
 
 //go:embed templates
@@ -73,6 +75,8 @@ type frame struct {
 	Error       string
 	NewKey      *admin.Key
 	Thrown      []switches.Switch
+	Risks       []store.Risk
+	LostAt      *time.Time
 	MayAct      bool
 }
 
@@ -172,7 +176,7 @@ func (c *Console) fillFrame(current tab, v *visit) {
 	_, err := c.reach(v.session, current.actNeed)
 	v.MayAct = err == nil
 	if _, err := c.reach(v.session, &admin.NeedOverview); err == nil {
-		v.Thrown = c.Admin.Board.List()
+		v.Thrown, v.Risks, v.LostAt = c.Admin.Board.List(), c.Admin.Metrics.Risks(), c.Admin.Metrics.LostAt()
 	}
 }
 

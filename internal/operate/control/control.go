@@ -21,6 +21,7 @@ import (
 const (
 	BackupPath  = "/control/backup"
 	RestorePath = "/control/restore"
+	StorePath   = "/control/store"
 )
 
 // maxSocketPath is the shortest limit of any system on the path of a socket.
@@ -30,6 +31,7 @@ const maxSocketPath = 100
 type Routes struct {
 	DB    *store.DB
 	Trail *audit.Trail
+	Store string // its name
 	// Restored has the gateway read again what it holds in memory.
 	Restored func(ctx context.Context) error
 }
@@ -39,6 +41,8 @@ func (c *Routes) Serve(w http.ResponseWriter, r *http.Request) bool {
 	switch r.Method + " " + r.URL.Path {
 	case "GET " + BackupPath:
 		c.serveBackup(w, r)
+	case "GET " + StorePath:
+		httpapi.WriteJSON(w, http.StatusOK, c.Store)
 	case "POST " + RestorePath:
 		httpapi.Handler(c.serveRestore).ServeHTTP(w, r)
 	default:

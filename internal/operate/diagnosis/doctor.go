@@ -95,14 +95,12 @@ func (g *Gateway) examineGateway(ctx context.Context, l *List) {
 		where = "Redis"
 	}
 	l.Result("store", where+" can be written", store.NewTable[time.Time](g.Auth.DB, store.Meta).Put(ctx, "doctor", new(time.Now())), refusal.StoreUnavailable.Kind().Remedy)
-	if redis, ok := g.Auth.DB.Backend.(*store.Redis); ok {
-		advice, err := redis.Advice(ctx)
-		if err != nil {
-			advice = []string{"its settings cannot be read: " + err.Error()}
-		}
-		for _, text := range advice {
-			l.Add("Redis", Warning, text, "")
-		}
+	risks, err := g.Auth.DB.Risks(ctx)
+	if err != nil {
+		risks = []store.Risk{{Text: "its settings cannot be read: " + err.Error()}}
+	}
+	for _, risk := range risks {
+		l.Add("Redis", Warning, risk.Text, "")
 	}
 	_, signing := g.Signer.Keys()
 	l.PublicURL(ctx, cfg, signing, g.Serving())

@@ -17,6 +17,7 @@ import (
 
 // Metrics is the gateway's counters.
 type Metrics struct {
+	storeHealth
 	registry *prometheus.Registry
 	requests *prometheus.CounterVec
 	latency  *prometheus.HistogramVec
@@ -65,6 +66,7 @@ func NewMetrics() *Metrics {
 			}
 			return 0
 		}))
+	m.register(m.registry)
 	return m
 }
 
@@ -80,6 +82,11 @@ func (m *Metrics) Cache(name string, hits, misses *atomic.Uint64) {
 			Name: "mcpgw_cache_" + kind + "_total", Help: "Cache " + kind + ", by cache.", ConstLabels: prometheus.Labels{"cache": name},
 		}, func() float64 { return float64(count.Load()) }))
 	}
+}
+
+// Gauge exports a number that something else keeps.
+func (m *Metrics) Gauge(name, help string, value func() float64) {
+	m.registry.MustRegister(prometheus.NewGaugeFunc(prometheus.GaugeOpts{Name: name, Help: help}, value))
 }
 
 func result(err error) string {
