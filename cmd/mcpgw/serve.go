@@ -41,7 +41,7 @@ func (a *app) serve(cmd *cobra.Command, flags serveFlags) (err error) {
 		return err
 	}
 	defer flush()
-	defer relaxCollector()()
+	defer tuneCollector()()
 	slog.SetDefault(log) // libraries, such as the trace exporter, log through it
 	cfg, isStarter, err := a.load()
 	if err != nil {

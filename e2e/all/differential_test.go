@@ -109,7 +109,7 @@ func tour(t *testing.T, url, era, prefix string, steps []string) (instructions s
 	if err != nil || gwtest.Field(report, "revision") != era {
 		t.Fatalf("at %s: %v\n%s%.2000s", url, err, stderr, report)
 	}
-	for i, outcome := range rpc.ParseArray(rpc.ParseObject(report)["seen"]) {
+	for i, outcome := range slices.Collect(rpc.Items(rpc.ParseObject(report)["seen"])) {
 		if fields := rpc.ParseObject(outcome); strings.HasSuffix(gwtest.Field([]byte(steps[i]), "method"), "/list") {
 			// A list on /mcp is the gateway's: it is private to the caller, and has the gateway's name and hints for caching.
 			result := fields.Object("result")

@@ -150,7 +150,7 @@ func (c *client) open(method string, params rpc.Object) *stream {
 		defer close(s.messages)
 		if resp, err := c.http.HTTP().Do(r); err == nil {
 			defer resp.Body.Close()
-			_, _ = rpc.ReadMessages(resp.Header.Get("Content-Type"), resp.Body, -1, 1<<20, func(m *rpc.Message) bool { s.messages <- m; return true })
+			_, _ = rpc.ReadMessages(context.Background(), resp.Header.Get("Content-Type"), resp.Body, -1, 1<<20, func(m *rpc.Message) bool { s.messages <- m; return true })
 		}
 	}()
 	return s

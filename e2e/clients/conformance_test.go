@@ -74,7 +74,7 @@ func withPrefix(t *testing.T, gateway, prefix string) string {
 			defer resp.Header.Del("Content-Length")
 			return relay.Rewriter{Limit: 1 << 20, Change: func(message []byte) ([]byte, error) {
 				return bytes.ReplaceAll(message, []byte(`"name":"`+prefix), []byte(`"name":"`)), nil
-			}}.Apply(resp)
+			}}.Apply(t.Context(), resp)
 		},
 	}
 	return gwtest.NewUpstream(t, proxy.ServeHTTP).URL

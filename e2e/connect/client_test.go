@@ -94,7 +94,7 @@ type stream struct {
 
 func (c *client) stream(method, params string) *stream {
 	body, headers := c.encode(method, params)
-	return &stream{c.t, rpc.NewEventReader(c.gateway.Open(http.MethodPost, path, c.credential, body, headers...).Body, 1<<20)}
+	return &stream{c.t, rpc.NewEventReader(c.t.Context(), c.gateway.Open(http.MethodPost, path, c.credential, body, headers...).Body, 1<<20)}
 }
 
 // listen opens the stream on which the client hears that the tools have changed.
@@ -102,7 +102,7 @@ func (c *client) listen() *stream {
 	if c.revision == modern {
 		return c.stream(rpc.Listen, `{"notifications":{"toolsListChanged":true}}`)
 	}
-	return &stream{c.t, rpc.NewEventReader(c.gateway.Open(http.MethodGet, path, c.credential, "", c.headers()...).Body, 1<<20)}
+	return &stream{c.t, rpc.NewEventReader(c.t.Context(), c.gateway.Open(http.MethodGet, path, c.credential, "", c.headers()...).Body, 1<<20)}
 }
 
 // until returns the next message that holds text.

@@ -59,7 +59,7 @@ func TestDoctorWarnsOfARedisThatCanLoseData(t *testing.T) {
 	t.Parallel()
 	redis := gwtest.NewRedis(t)
 	g := gwtest.Start(t, `servers: {demo: {url: "builtin:demo"}}`, gwtest.RedisEnv(redis.URL))
-	warnings := regexp.MustCompile(`no persistence|snapshots alone|persistence lags|may evict keys|cannot be read`)
+	warnings := regexp.MustCompile(`no persistence|snapshots alone|persistence lags|may evict|cannot be read`)
 	for _, step := range []struct{ setting, value, want string }{
 		{"save", "", "no persistence"}, {"save", "3600 1", "snapshots alone"}, {"appendonly", "yes", "persistence lags"},
 		{"appendfsync", "always", ""}, {"maxmemory-policy", "volatile-lru", "may evict"},

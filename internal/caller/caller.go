@@ -83,6 +83,9 @@ func (c *Caller) Line() string {
 	return secret.Hash(cmp.Or(c.Voucher, c.Person.Issuer))[:8] + "/" + c.Person.ID()[:12]
 }
 
+// Payer names whose share of the gateway's memory the caller uses. Making users or keys gains nobody more.
+func (c *Caller) Payer() string { return cmp.Or(c.Maker, c.PersonID) }
+
 // Holder names the credential, or the person if it is no key, for quotas that one of a person's keys must not spend for the others.
 func (c *Caller) Holder() string {
 	if c.Key != nil {

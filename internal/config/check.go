@@ -27,6 +27,9 @@ func (l *loader) check() {
 	} {
 		l.positive(path, d)
 	}
+	if c.Limits.UnauthenticatedBytes < 1<<20 {
+		l.errorf("limits/unauthenticated_bytes", "unauthenticated_bytes must be at least 1MiB, or no connection would get as far as authenticating")
+	}
 	l.checkRedis()
 	l.checkTenants()
 	l.checkOAuth()

@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"github.com/go-json-experiment/json"
+
+	"github.com/mcpgw/mcpgw/internal/memory"
 )
 
 // Config is the whole file.
@@ -61,7 +63,9 @@ func (c *Config) setDefaults() {
 	}
 	c.Limits = Limits{
 		RequestBytes: 16 << 20, MessageBytes: 64 << 20, HeaderBytes: 64 << 10, JSONDepth: 256, StreamsPerCaller: 10_000,
-		BodyTimeout: Duration(30 * time.Second), ShutdownTimeout: Duration(25 * time.Second),
+		HeaderCount: 200, InFlightBytes: Bytes(memory.Limit() / 8), UnauthenticatedBytes: Bytes(min(memory.Limit()/16, 48<<20+memory.Limit()/64)),
+		OpenRequests: int(memory.Limit() / (128 << 10)),
+		BodyTimeout:  Duration(30 * time.Second), ShutdownTimeout: Duration(25 * time.Second),
 		ListTimeout: Duration(5 * time.Second), ListMaxAge: Duration(10 * time.Second), PageSize: 1000, CachedCallers: 10_000,
 	}
 	c.Audit = Audit{Retention: Duration(90 * 24 * time.Hour), MaxEvents: 100_000}
@@ -85,6 +89,7 @@ type Limits struct {
 	RequestBytes     Bytes    `json:"request_bytes"`
 	MessageBytes     Bytes    `json:"message_bytes"` // an upstream message that must be read whole
 	HeaderBytes      Bytes    `json:"header_bytes"`
+	HeaderCount      int      `json:"header_count"`
 	JSONDepth        int      `json:"json_depth"`
 	StreamsPerCaller int      `json:"streams_per_caller"`
 	CachedCallers    int      `json:"cached_callers"`   // validated credentials, and signed identity JWTs
@@ -93,6 +98,11 @@ type Limits struct {
 	PageSize         int      `json:"page_size"`        // of a list on /mcp
 	ListTimeout      Duration `json:"list_timeout"`     // for one server's share of a list on /mcp
 	ListMaxAge       Duration `json:"list_max_age"`     // after which a list on /mcp has the server asked again
+
+	// These bound all callers together, and their defaults follow the memory that the process has.
+	InFlightBytes        Bytes `json:"in_flight_bytes"`
+	UnauthenticatedBytes Bytes `json:"unauthenticated_bytes"`
+	OpenRequests         int   `json:"open_requests"`
 }
 
 // Audit bounds the audit trail.

@@ -79,6 +79,11 @@ func (l *loader) enter(n *yaml.Node, path string) *yaml.Node {
 	if !l.spend(n, len(n.Value)+4) {
 		return nil
 	}
+	if l.values++; l.values > maxValues() {
+		l.report(place{n.Line, n.Column}, false, errTooDense().Error())
+		l.budget = -1
+		return nil
+	}
 	if l.depth >= maxDepth {
 		l.fail(n, path, "values are nested more than %d deep, or an alias contains itself", maxDepth)
 		l.budget = -1

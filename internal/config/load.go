@@ -15,6 +15,7 @@ import (
 
 	"gopkg.in/yaml.v3"
 
+	"github.com/mcpgw/mcpgw/internal/memory"
 	"github.com/mcpgw/mcpgw/internal/textfile"
 )
 
@@ -72,13 +73,33 @@ type loader struct {
 	problems Problems
 	errors   int
 	budget   int  // bytes left to expand into
+	values   int  // decoded so far, those of aliases included
 	depth    int  // of the value being decoded
 	badBytes bool // the file is in a legacy code page
 
 	tokenKeys []string // the result of tokenHeaders
 }
 
+// maxValues bounds what a file may hold, since a value takes some 400 bytes while it is read, however short it is.
+func maxValues() int { return int(memory.Limit() >> 10) }
+
+func errTooDense() error {
+	return fmt.Errorf("the config has more than %d values, which is one for each KiB of the memory that the process may use", maxValues())
+}
+
+// countValues estimates them by what can stand before one, since the YAML library builds them all before it can be stopped.
+func countValues(data []byte) (n int) {
+	for _, mark := range []string{"\n", ":", ",", "[", "{", "- ", "? "} {
+		n += bytes.Count(data, []byte(mark))
+	}
+	return n
+}
+
 func (l *loader) parseYAML(data []byte) *yaml.Node {
+	if countValues(data) > maxValues() {
+		l.errorf("", "%v", errTooDense())
+		return nil
+	}
 	decoder := yaml.NewDecoder(bytes.NewReader(respellJSON(data)))
 	var doc, second yaml.Node
 	err := decoder.Decode(&doc)

@@ -15,11 +15,13 @@ import (
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/inbound/accounts"
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
+	"github.com/mcpgw/mcpgw/internal/inbound/lobby"
 	"github.com/mcpgw/mcpgw/internal/inbound/revocation"
 	"github.com/mcpgw/mcpgw/internal/mcp/aggregate"
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
 	"github.com/mcpgw/mcpgw/internal/mcp/catalog"
 	"github.com/mcpgw/mcpgw/internal/mcp/relay"
+	"github.com/mcpgw/mcpgw/internal/memory"
 	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
 	"github.com/mcpgw/mcpgw/internal/store"
 	"github.com/mcpgw/mcpgw/serverauth"
@@ -35,6 +37,8 @@ type Gateway struct {
 	audit    *audit.Trail
 	sessions *relay.Binder
 	calls    *registry
+	budget   *memory.Budget
+	lobby    *lobby.Lobby
 	bridge   *bridge.Bridge
 	catalog  *catalog.Catalog
 	links    *aggregate.Links
@@ -81,7 +85,9 @@ func (g *Gateway) assemble(ctx context.Context, cfg *config.Config) (err error) 
 		g.db.On(topic, func(string) { bridge.Offer(g.reread, struct{}{}) })
 	}
 	g.audit, g.sessions = audit.NewTrail(g.db, cfg.Audit), relay.NewBinder(g.db.Keyring)
-	g.bridge = bridge.New(g.db, g.sessions, func() bool { return g.snapshot.Load() != nil && !g.draining.Load() && !g.db.Outdated() }, g.admitHanded)
+	g.budget = memory.NewBudget(int64(cfg.Limits.InFlightBytes))
+	g.lobby = lobby.New(func() int64 { return int64(g.Config().Limits.UnauthenticatedBytes) }, g.log)
+	g.bridge = bridge.New(g.db, g.sessions, g.budget, func() bool { return g.snapshot.Load() != nil && !g.draining.Load() && !g.db.Outdated() }, g.admitHanded)
 	g.catalog, g.links = catalog.New(g.db, g.bridge.Signals, g.log), aggregate.NewLinks()
 	if g.signer, err = serverauth.NewSigner(ctx, g.db, cfg.Env.IdentityKey); err != nil {
 		return err
@@ -100,6 +106,7 @@ func (g *Gateway) assemble(ctx context.Context, cfg *config.Config) (err error) 
 	g.recorder.Metrics.Server("") // so that its series start at zero
 	g.recorder.Metrics.Cache("credentials", &g.auth.Stats.Hits, &g.auth.Stats.Misses)
 	g.recorder.Metrics.Cache("identity_jwts", &g.signer.Hits, &g.signer.Misses)
+	g.recorder.Metrics.Memory(g.budget, g.calls.openNow, &g.lobby.Dropped)
 	g.pins, g.watcher = pins.NewBook(g.db, g.audit), serverauth.NewWatcher(g.db, g.connectionChanged)
 	g.all = &upstream{binding: config.AllServers, counters: g.recorder.Metrics.Server(config.AllServers)}
 	g.db.On(store.PinsChanged, func(server string) { g.catalog.Changed(server, "") })

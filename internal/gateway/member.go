@@ -60,7 +60,7 @@ func (m *member) Visible(ctx context.Context, tools []*catalog.Item) ([]*catalog
 func (m *member) Listen(ctx context.Context, filter bridge.Filter, out bridge.Sink) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	watch, err := m.g.calls.add(m.a, cancel)
+	watch, err := m.g.calls.add(m.a, cancel, 1)
 	if err != nil {
 		return err
 	}

@@ -7,8 +7,10 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/mcpgw/mcpgw/internal/inbound/lobby"
 	"github.com/mcpgw/mcpgw/internal/mcp/relay"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+	"github.com/mcpgw/mcpgw/internal/memory"
 	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 )
@@ -33,14 +35,18 @@ func (g *Gateway) run(ctx context.Context, cancel context.CancelCauseFunc, x *te
 		return err
 	}
 	// From here on, a revocation, a kill switch or a reload can end the request.
-	watch, err := g.calls.add(a, cancel)
+	watch, err := g.calls.add(a, cancel, weight(at.request))
 	if err != nil {
 		return err
 	}
 	defer g.calls.remove(watch)
+	// It no longer counts among the strangers, and its messages count against its caller's share of memory.
+	lobby.Admit(ctx)
+	w.Share = g.budget.For(a.caller.Payer())
+	ctx = w.Share.Attach(ctx)
 
 	// What do they want? A slow body must not buy them the rules of a config that has been replaced since.
-	m, err := read(x, at.request, &snap.cfg.Limits)
+	m, err := read(ctx, x, at.request, &snap.cfg.Limits)
 	x.Envelope, x.Tool, x.Listens = m.Envelope, m.tool(), m.listens
 	if now := g.snapshot.Load(); now != snap && err == nil {
 		a, err = g.admit(ctx, now, at, x.Visit.Address)
@@ -48,6 +54,11 @@ func (g *Gateway) run(ctx context.Context, cancel context.CancelCauseFunc, x *te
 	if err != nil {
 		return err
 	}
+	release, err := memory.Reserve(ctx, memory.Request, int64(m.Members)*rpc.MemberBytes)
+	if err != nil {
+		return err
+	}
+	defer release()
 
 	// Which server is it for, and may they use that?
 	d, err := g.route(ctx, cancel, a, m, x.Visit.RequestID)
@@ -56,7 +67,8 @@ func (g *Gateway) run(ctx context.Context, cancel context.CancelCauseFunc, x *te
 	}
 	g.describe(watch, d.admission, d.tool, m.listens)
 	ctx = g.observe(ctx, x, d)
-	silence := time.AfterFunc(d.Timeout, func() { cancel(relay.Silent(d.slug, d.Timeout)) })
+	slug, timeout := d.slug, d.Timeout // a stopped timer lingers, and must not hold on to the message
+	silence := time.AfterFunc(timeout, func() { cancel(relay.Silent(slug, timeout)) })
 	defer silence.Stop()
 
 	// May they call this tool, and is there room under their limits?
@@ -68,7 +80,7 @@ func (g *Gateway) run(ctx context.Context, cancel context.CancelCauseFunc, x *te
 
 	// Send it on with the server's own credential, and pass the reply back.
 	if !m.listens {
-		w.Heard = func() { silence.Reset(d.Timeout) }
+		w.Heard = func() { silence.Reset(timeout) }
 	}
 	if d.turn == nil && v.instead == nil {
 		if v.instead, err = g.relay(ctx, w, d, m, silence); v.instead == nil {

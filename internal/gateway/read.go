@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"cmp"
+	"context"
 	"mime"
 	"net/http"
 	"slices"
@@ -30,19 +31,19 @@ func (m *message) tool() string {
 }
 
 // read reads and scans the body of a POST. Other methods send none upstream. With an error, the message is what was read before it.
-func read(w http.ResponseWriter, r *http.Request, bounds *config.Limits) (m *message, err error) {
+func read(ctx context.Context, w http.ResponseWriter, r *http.Request, bounds *config.Limits) (m *message, err error) {
 	m = &message{}
 	switch {
 	case r.Method == http.MethodGet || r.Method == http.MethodDelete:
 		if r.ContentLength != 0 { // until the body is read, the server cannot notice the client leaving
-			_, err = httpapi.ReadBody(r, httpapi.MaxBody, "a "+r.Method+" may have")
+			_, err = httpapi.ReadBody(ctx, r, httpapi.MaxBody, "a "+r.Method+" may have")
 		}
 	case r.Method != http.MethodPost:
 		err = badMethod(w, "GET, POST, DELETE")
 	case !isPlainJSON(r.Header):
 		err = refusal.Newf(refusal.BadContentType, "Content-Type must be application/json, in UTF-8 and not compressed")
 	default:
-		if m.body, err = httpapi.ReadBody(r, int64(bounds.RequestBytes), "limits.request_bytes"); err == nil {
+		if m.body, err = httpapi.ReadBody(ctx, r, int64(bounds.RequestBytes), "limits.request_bytes"); err == nil {
 			err = cmp.Or(m.Scan(m.body, bounds.JSONDepth), m.CheckHeaders(r.Header))
 		}
 	}

@@ -11,6 +11,8 @@ import (
 	"github.com/mcpgw/mcpgw/internal/access/policy"
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/inbound/lobby"
+	"github.com/mcpgw/mcpgw/internal/inbound/precheck"
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/store"
@@ -23,6 +25,8 @@ type registry struct {
 	mu        sync.Mutex
 	calls     map[*watch]struct{}
 	perPerson map[string]int
+	perPayer  map[string]int // the weights of the requests, of which open is the sum
+	open      int
 	idle      chan struct{} // closed when the last request leaves, if someone waits for that
 }
 
@@ -31,13 +35,15 @@ type watch struct {
 	*admission // as it was last checked
 	cancel     context.CancelCauseFunc
 	person     string
+	payer      string
+	weight     int
 	tool       string
 	listens    bool
 	checking   bool
 }
 
 func newRegistry() *registry {
-	return &registry{changed: make(chan struct{}, 1), calls: map[*watch]struct{}{}, perPerson: map[string]int{}}
+	return &registry{changed: make(chan struct{}, 1), calls: map[*watch]struct{}{}, perPerson: map[string]int{}, perPayer: map[string]int{}}
 }
 
 // wake asks for every request to be looked at again.
@@ -47,16 +53,42 @@ func errStopping() error {
 	return refusal.Newf(refusal.Busy, "The gateway is shutting down").After(time.Second)
 }
 
-func (r *registry) add(a *admission, cancel context.CancelCauseFunc) (*watch, error) {
-	w, limit := &watch{admission: a, cancel: cancel, person: a.caller.PersonID}, a.snap.cfg.Limits.StreamsPerCaller
+// weight is how many requests one counts as: one more for each 64 KiB of its headers and of its body, as far as that can
+// arrive before there is room for it in the budget.
+func weight(r *http.Request) int {
+	_, size := precheck.HeaderSize(r)
+	return 1 + (size+int(min(uint64(r.ContentLength), lobby.StreamWindow)))/(64<<10)
+}
+
+func (r *registry) add(a *admission, cancel context.CancelCauseFunc, weight int) (*watch, error) {
+	w, limits := &watch{admission: a, cancel: cancel, person: a.caller.PersonID, payer: a.caller.Payer(), weight: weight}, &a.snap.cfg.Limits
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.perPerson[w.person] >= limit {
-		return nil, refusal.Newf(refusal.TooManyStreams, "The caller has %d requests open, which is limits.streams_per_caller", limit).After(time.Second)
+	if r.perPerson[w.person] >= limits.StreamsPerCaller {
+		return nil, refusal.Newf(refusal.TooManyStreams, "The caller has %d requests open, which is limits.streams_per_caller", limits.StreamsPerCaller).After(time.Second)
+	}
+	if r.perPayer[w.payer] >= limits.OpenRequests-r.open { // it has half of what the others leave
+		return nil, refusal.Newf(refusal.Busy, "The caller has used its share of limits.open_requests (%d)", limits.OpenRequests).After(time.Second)
 	}
 	r.calls[w] = struct{}{}
-	r.perPerson[w.person]++
+	r.count(w, 1)
 	return w, nil
+}
+
+func (r *registry) count(w *watch, sign int) {
+	r.open += sign * w.weight
+	if r.perPerson[w.person] += sign; r.perPerson[w.person] == 0 {
+		delete(r.perPerson, w.person)
+	}
+	if r.perPayer[w.payer] += sign * w.weight; r.perPayer[w.payer] == 0 {
+		delete(r.perPayer, w.payer)
+	}
+}
+
+func (r *registry) openNow() float64 {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return float64(r.open)
 }
 
 // describe notes what the request turned out to be, and catches a change that came just before that.
@@ -73,9 +105,7 @@ func (r *registry) remove(w *watch) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	delete(r.calls, w)
-	if r.perPerson[w.person]--; r.perPerson[w.person] == 0 {
-		delete(r.perPerson, w.person)
-	}
+	r.count(w, -1)
 	if len(r.calls) == 0 && r.idle != nil {
 		close(r.idle)
 		r.idle = nil

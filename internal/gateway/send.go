@@ -28,7 +28,7 @@ func (g *Gateway) relay(ctx context.Context, w *relay.Writer, d *destination, m 
 	case err != nil:
 		return nil, err
 	}
-	defer resp.Body.Close()
+	defer func() { _ = resp.Body.Close() }() // which a filter may replace
 	if resp.StatusCode/100 == 4 && d.server.Bridge && d.session.ID == "" && d.server.bridged.Refused(ctx, inquiry(d.admission, m)) {
 		return d.backend(), nil
 	}
@@ -41,7 +41,7 @@ func (g *Gateway) relay(ctx context.Context, w *relay.Writer, d *destination, m 
 		err = policy.Reply{
 			Expected: m.Method == rpc.ToolsList, Resumed: d.request.Method == http.MethodGet, InSession: d.session.ID != "",
 			Wary: d.server.PinTools == config.PinBlock, Limit: int64(d.snap.cfg.Limits.MessageBytes),
-		}.Filter(resp, keep)
+		}.Filter(ctx, resp, keep)
 	}
 	if m.listens {
 		silence.Stop()

@@ -28,6 +28,7 @@ func (g *Gateway) Serve(ctx context.Context, ln net.Listener) error {
 	server := g.httpServer(g)
 	// The gateway's own check, which names the limit, comes first for all but the largest headers.
 	server.MaxHeaderBytes = 2 * int(cfg.Limits.HeaderBytes)
+	ln = g.lobby.Guard(server, ln, cfg.TLS != nil)
 	failed := make(chan error, 1)
 	go func() {
 		if cfg.TLS == nil {

@@ -19,6 +19,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/claims"
+	"github.com/mcpgw/mcpgw/internal/memory"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 )
 
@@ -71,37 +72,28 @@ func Source(address string) string {
 	return address
 }
 
-// ReadBody reads a body of up to limit bytes. setting names the limit for the caller.
-func ReadBody(r *http.Request, limit int64, setting string) ([]byte, error) {
-	tooLarge := func() error {
-		return refusal.Newf(refusal.TooLarge, "The request body is larger than %s (%d bytes)", setting, limit)
-	}
-	if r.ContentLength > limit {
-		return nil, tooLarge()
-	}
-	var body []byte
-	var err error
-	// A claimed length is believed only up to a point, so that holding much memory takes sending much.
-	if r.ContentLength >= 0 && r.ContentLength <= 2<<20 {
-		body = make([]byte, r.ContentLength)
-		_, err = io.ReadFull(r.Body, body)
-	} else {
-		body, err = io.ReadAll(io.LimitReader(r.Body, limit+1))
-	}
+// ReadBody reads a body of up to limit bytes, against the share of memory in ctx. setting names the limit for the caller.
+func ReadBody(ctx context.Context, r *http.Request, limit int64, setting string) ([]byte, error) {
+	body, tooLong, err := memory.ReadUpTo(ctx, memory.Request, r.Body, r.ContentLength, limit)
 	switch {
+	case refusal.Is(err, refusal.Busy):
+		if r.Header["Expect"] == nil { // most clients read no answer before they have sent everything
+			_, _ = io.CopyN(io.Discard, r.Body, limit)
+		}
+		return nil, err
 	case errors.Is(err, os.ErrDeadlineExceeded):
 		return nil, refusal.Newf(refusal.SlowBody, "The request body did not arrive within limits.body_timeout")
 	case err != nil:
 		return nil, refusal.New(refusal.BadRequest, "The request body ended early", err)
-	case int64(len(body)) > limit:
-		return nil, tooLarge()
+	case tooLong != nil:
+		return nil, refusal.Newf(refusal.TooLarge, "The request body is larger than %s (%d bytes)", setting, limit)
 	}
 	return body, nil
 }
 
 // ReadJSON decodes a small body, in which an unknown name is an error. An empty body leaves into as it is.
 func ReadJSON[T any](r *http.Request, into *T) error {
-	body, err := ReadBody(r, MaxBody, "this endpoint takes")
+	body, err := ReadBody(r.Context(), r, MaxBody, "this endpoint takes")
 	if err != nil || len(bytes.TrimSpace(body)) == 0 {
 		return err
 	}
@@ -118,7 +110,7 @@ func ReadJSON[T any](r *http.Request, into *T) error {
 
 // ReadForm reads a small form, or a JSON object in its place, whose arrays become text with spaces between the members.
 func ReadForm(r *http.Request) (url.Values, error) {
-	body, err := ReadBody(r, MaxBody, "this endpoint takes")
+	body, err := ReadBody(r.Context(), r, MaxBody, "this endpoint takes")
 	if err != nil {
 		return nil, err
 	}

@@ -136,7 +136,7 @@ func (r *Reply) JSON() jsontext.Value {
 		return jsontext.Value(r.Body)
 	}
 	var last []byte
-	for events := rpc.NewEventReader(strings.NewReader(r.Body), 1<<30); ; {
+	for events := rpc.NewEventReader(context.Background(), strings.NewReader(r.Body), 1<<30); ; {
 		e, err := events.Next()
 		if err != nil {
 			return last

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"net/http"
-	"slices"
 	"strings"
 
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
@@ -24,16 +23,24 @@ var ErrUnreadable = errors.New("a reply that the tool policy must read is not on
 type Keep func(tools []*catalog.Item) ([]*catalog.Item, error)
 
 // FilterResult leaves only the tools that keep returns in a result. That then depends on the caller, so it is marked private.
-func FilterResult(result rpc.Object, keep Keep) (rpc.Object, error) {
+func FilterResult(ctx context.Context, result rpc.Object, keep Keep) (rpc.Object, error) {
+	release, err := catalog.MakeRoom(ctx, result["tools"])
+	if err != nil {
+		return nil, err
+	}
+	defer release()
 	kept, err := keep(catalog.ParseItems(rpc.ToolsList, result["tools"]))
 	if err != nil {
 		return nil, err
 	}
-	definitions := make([][]byte, len(kept))
+	tools := append(make([]byte, 0, len(result["tools"])), '[')
 	for i, tool := range kept {
-		definitions[i] = tool.Definition
+		if i > 0 {
+			tools = append(tools, ',')
+		}
+		tools = append(tools, tool.Definition...)
 	}
-	result = result.Without("tools").With("tools", slices.Concat([]byte("["), bytes.Join(definitions, []byte(",")), []byte("]")))
+	result = result.Without("tools").With("tools", append(tools, ']'))
 	if result["cacheScope"] != nil || result["resultType"] != nil {
 		result["cacheScope"] = rpc.Quote("private")
 	}
@@ -41,18 +48,18 @@ func FilterResult(result rpc.Object, keep Keep) (rpc.Object, error) {
 }
 
 // FilterList is FilterResult for a whole message. It returns nil if that holds no tool list.
-func FilterList(message []byte, keep Keep) ([]byte, error) {
+func FilterList(ctx context.Context, message []byte, keep Keep) ([]byte, error) {
 	if len(bytes.TrimSpace(message)) == 0 {
 		return nil, nil
 	}
 	m, err := rpc.Parse(message)
-	if err != nil {
+	if err != nil || m.Unread {
 		return nil, ErrUnreadable
 	}
 	if m.Result["tools"].Kind() != '[' {
 		return nil, nil
 	}
-	if m.Result, err = FilterResult(m.Result, keep); err != nil {
+	if m.Result, err = FilterResult(ctx, m.Result, keep); err != nil {
 		return nil, err
 	}
 	return m.Bytes(), nil
@@ -65,7 +72,7 @@ func unambiguous(message []byte) ([]byte, error) {
 		return nil, nil
 	}
 	m, err := rpc.Parse(message)
-	if err != nil {
+	if err != nil || m.Unread {
 		return nil, ErrUnreadable
 	}
 	for key := range m.Result {
@@ -87,7 +94,7 @@ type Reply struct {
 }
 
 // Filter applies keep to every tool list in a response.
-func (r Reply) Filter(resp *http.Response, keep Keep) error {
+func (r Reply) Filter(ctx context.Context, resp *http.Response, keep Keep) error {
 	if !r.Expected && !r.Resumed && !r.Wary && !r.InSession {
 		return nil
 	}
@@ -97,7 +104,7 @@ func (r Reply) Filter(resp *http.Response, keep Keep) error {
 		if (failed || !r.Expected && !r.Wary) && !bytes.Contains(message, []byte(`"tools"`)) {
 			return nil, nil
 		}
-		filtered, err := FilterList(message, keep)
+		filtered, err := FilterList(ctx, message, keep)
 		if !r.Wary || err != nil && !errors.Is(err, ErrUnreadable) {
 			return filtered, err
 		} else if filtered != nil {
@@ -108,7 +115,7 @@ func (r Reply) Filter(resp *http.Response, keep Keep) error {
 	if !r.Expected && !r.Resumed && !r.Wary {
 		rewriter.Limit, rewriter.Lenient = strayListBytes, true
 	}
-	return rewriter.Apply(resp)
+	return rewriter.Apply(ctx, resp)
 }
 
 // Filtered applies keep to the results of a backend that is asked for tools.
@@ -118,6 +125,6 @@ func Filtered(backend bridge.Backend, keep Keep) bridge.Backend {
 		if err != nil {
 			return nil, err
 		}
-		return FilterResult(result, keep)
+		return FilterResult(ctx, result, keep)
 	}
 }

@@ -91,13 +91,13 @@ func hideSecret(tools []*catalog.Item) ([]*catalog.Item, error) {
 
 func TestFilterListKeepsWhatItDoesNotKnow(t *testing.T) {
 	const kept = `{"name":"a","future":12345678901234567890}`
-	out, err := FilterList([]byte(`{"jsonrpc":"2.0","id":"x","result":{"extra":1.0,"resultType":"complete","tools":[{"name":"secret"},7,`+kept+`]}}`), hideSecret)
+	out, err := FilterList(t.Context(), []byte(`{"jsonrpc":"2.0","id":"x","result":{"extra":1.0,"resultType":"complete","tools":[{"name":"secret"},7,`+kept+`]}}`), hideSecret)
 	for _, part := range []string{`"tools":[` + kept + `]`, `"extra":1.0`, `"id":"x"`, `"cacheScope":"private"`} {
 		if !strings.Contains(string(out), part) {
 			t.Errorf("got %s and %v, want %s in it", out, err, part)
 		}
 	}
-	if _, err := FilterList([]byte(`{"result":`), hideSecret); !errors.Is(err, ErrUnreadable) {
+	if _, err := FilterList(t.Context(), []byte(`{"result":`), hideSecret); !errors.Is(err, ErrUnreadable) {
 		t.Errorf("half a message gets %v", err)
 	}
 }
@@ -106,7 +106,7 @@ func FuzzAHiddenToolNeverPassesTheFilter(f *testing.F) {
 	f.Add([]byte(`{"jsonrpc":"2.0","id":1,"result":{"tools":[{"name":"s\u0065cret"},{"name":"a"}]}}`))
 	f.Add([]byte(`{"jsonrpc":"2.0","id":1,"result":{"t\u006fols":[{"name":"secret"}]},"error":{"code":1,"message":""}}`))
 	f.Fuzz(func(t *testing.T, message []byte) {
-		out, err := FilterList(message, hideSecret)
+		out, err := FilterList(t.Context(), message, hideSecret)
 		if err != nil {
 			return
 		}

@@ -41,13 +41,22 @@ func (e *Rules) CheckHost(r *http.Request) error {
 	return refusal.Newf(refusal.BadHost, "The host %.100q is not allowed; it must be that of public_url or be in allowed_hosts", r.Host)
 }
 
-// CheckSize refuses headers that are larger than limits.header_bytes.
-func (e *Rules) CheckSize(r *http.Request) error {
-	size := len(r.RequestURI)
+// HeaderSize returns how many header lines a request has, and their bytes with those of its URL.
+func HeaderSize(r *http.Request) (count, size int) {
+	size = len(r.RequestURI)
 	for name, values := range r.Header {
 		for _, value := range values {
-			size += len(name) + len(value) + 4
+			count, size = count+1, size+len(name)+len(value)+4
 		}
+	}
+	return count, size
+}
+
+// CheckSize refuses headers that are more than limits.header_count, or larger than limits.header_bytes.
+func (e *Rules) CheckSize(r *http.Request) error {
+	count, size := HeaderSize(r)
+	if limit := e.cfg.Limits.HeaderCount; count > limit {
+		return refusal.Newf(refusal.HeadersTooLarge, "The request has more headers than limits.header_count (%d)", limit)
 	}
 	if limit := e.cfg.Limits.HeaderBytes; size > int(limit) {
 		return refusal.Newf(refusal.HeadersTooLarge, "The request's headers are larger than limits.header_bytes (%d bytes)", limit)

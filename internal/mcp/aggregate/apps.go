@@ -87,13 +87,13 @@ func (v *View) namesOfItsOwn(ctx context.Context, r *bridge.Request, server stri
 	if !shared || err != nil {
 		return result
 	}
-	contents := rpc.ParseArray(result["contents"])
-	for i, raw := range contents {
-		if content := rpc.ParseObject(raw); strings.ReplaceAll(content.String("mimeType"), " ", "") == pageType && content.Has("text") {
-			page := content.String("text")
-			at := len(pageStart.FindString(page))
-			contents[i] = content.With("text", rpc.Quote(page[:at]+fmt.Sprintf(renamer, table)+page[at:])).Raw()
+	return result.With("contents", rpc.MapItems(result["contents"], func(raw jsontext.Value) jsontext.Value {
+		content := rpc.ParseObject(raw)
+		if strings.ReplaceAll(content.String("mimeType"), " ", "") != pageType || !content.Has("text") {
+			return raw
 		}
-	}
-	return result.With("contents", rpc.Raw(contents))
+		page := content.String("text")
+		at := len(pageStart.FindString(page))
+		return content.With("text", rpc.Quote(page[:at]+fmt.Sprintf(renamer, table)+page[at:])).Raw()
+	}))
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
 	"github.com/mcpgw/mcpgw/internal/mcp/catalog"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+	"github.com/mcpgw/mcpgw/internal/memory"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 )
 
@@ -39,7 +40,11 @@ func (v *View) list(ctx context.Context, r *bridge.Request) (rpc.Object, error) 
 			page, size = append(page, entry{m.Server, item}), size+len(item.Shown)+len(m.Server)+3
 		}
 	}
-	items, uris := append(make([]byte, 0, size+2), '['), v.uris(ctx, r, v.known())
+	items, err := memory.Make(ctx, memory.Reply, int64(size+2))
+	if err != nil {
+		return nil, err
+	}
+	items, uris := append(items, '['), v.uris(ctx, r, v.known())
 	for i, e := range page {
 		if i > 0 {
 			items = append(items, ',')

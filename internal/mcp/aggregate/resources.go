@@ -7,6 +7,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/go-json-experiment/json/jsontext"
+
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
 	"github.com/mcpgw/mcpgw/internal/mcp/catalog"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
@@ -170,7 +172,7 @@ func (u *uris) publishResult(o rpc.Object, server string, depth int) rpc.Object 
 		if depth == 4 || !bytes.Contains(o[field], []byte(`"uri"`)) {
 			continue
 		}
-		publish := func(raw []byte) []byte {
+		publish := func(raw jsontext.Value) jsontext.Value {
 			part := rpc.ParseObject(raw)
 			if part == nil {
 				return raw
@@ -179,12 +181,8 @@ func (u *uris) publishResult(o rpc.Object, server string, depth int) rpc.Object 
 			}
 			return u.publishResult(part, server, depth+1).Raw()
 		}
-		parts := rpc.ParseArray(o[field])
-		for i, part := range parts {
-			parts[i] = publish(part)
-		}
-		if parts != nil {
-			o[field] = rpc.Raw(parts)
+		if o[field].Kind() == '[' {
+			o[field] = rpc.MapItems(o[field], publish)
 		} else {
 			o[field] = publish(o[field])
 		}

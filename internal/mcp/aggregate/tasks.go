@@ -6,6 +6,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/go-json-experiment/json/jsontext"
+
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
 	"github.com/mcpgw/mcpgw/internal/mcp/catalog"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
@@ -64,7 +66,7 @@ func (v *View) listTasks(ctx context.Context, r *bridge.Request) rpc.Object {
 	ctx, cancel := context.WithTimeout(ctx, v.Limits.ListTimeout.Std())
 	defer cancel()
 	members := v.gather(ctx, r, rpc.Discover, v.known())
-	tasks := make([][]rpc.Object, len(members))
+	tasks := make([][]jsontext.Value, len(members))
 	var group sync.WaitGroup
 	for i, m := range members {
 		if m.err != nil || !m.Capabilities.Object("tasks").Has("list") {
@@ -76,9 +78,9 @@ func (v *View) listTasks(ctx context.Context, r *bridge.Request) rpc.Object {
 				v.Members.LeftOut(m.Server, err)
 			}
 			for _, page := range pages {
-				for _, task := range rpc.ParseArray(page["tasks"]) {
+				for task := range rpc.Items(page["tasks"]) {
 					if task, _ = catalog.Mend(rpc.TasksList, task, false); task != nil {
-						tasks[i] = append(tasks[i], publishTasks(rpc.ParseObject(task), m.Server))
+						tasks[i] = append(tasks[i], publishTasks(rpc.ParseObject(task), m.Server).Raw())
 					}
 				}
 			}

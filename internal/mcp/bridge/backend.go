@@ -40,7 +40,7 @@ type Request struct {
 	// Inquiry marks a request of the gateway's own making, for which no client waits.
 	Inquiry bool
 	Method  string
-	Params  rpc.Object `json:",omitzero"`
+	Params  rpc.Object `json:"-"`
 	// Timeout is the longest silence, and Heard, if set, is called at each sign of life from the server.
 	Timeout time.Duration `json:"-"`
 	Heard   func()        `json:"-"`
@@ -107,7 +107,7 @@ func TextResult(text string, isError bool) rpc.Object {
 
 // Changeable is the capabilities of a server that the gateway stands in for, whose real features are known only later.
 func Changeable() rpc.Object {
-	return rpc.As[rpc.Object]([]byte(
+	return rpc.ParseObject([]byte(
 		`{"tools":{"listChanged":true},"prompts":{"listChanged":true},"resources":{"listChanged":true,"subscribe":true},"logging":{},"completions":{}}`))
 }
 

@@ -15,6 +15,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/mcp/relay"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 	"github.com/mcpgw/mcpgw/internal/mcp/stdio"
+	"github.com/mcpgw/mcpgw/internal/memory"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
@@ -29,6 +30,7 @@ type Bridge struct {
 	db        *store.DB
 	fleet     string // the same on every replica
 	binder    *relay.Binder
+	budget    *memory.Budget
 	clients   *clientSessions
 	link      *handover.Link
 	processes stdio.Keeper
@@ -42,12 +44,15 @@ type Bridge struct {
 type Admit func(ctx context.Context, server string, r *Request) (*Server, error)
 
 // New returns a bridge. It takes other replicas' requests for as long as willing says so.
-func New(db *store.DB, binder *relay.Binder, willing func() bool, admit Admit) *Bridge {
-	b := &Bridge{db: db, fleet: string(db.Keyring.Keys("fleet mark")[0]), binder: binder, parked: map[string]*parkedCall{}, counts: map[string]int{}}
+func New(db *store.DB, binder *relay.Binder, budget *memory.Budget, willing func() bool, admit Admit) *Bridge {
+	b := &Bridge{
+		db: db, fleet: string(db.Keyring.Keys("fleet mark")[0]), binder: binder, budget: budget,
+		parked: map[string]*parkedCall{}, counts: map[string]int{},
+	}
 	b.clients = newClientSessions(db) // first, so that it has forgotten a session when the waiters hear of its change
 	b.Signals = newSignals(db)
-	b.link = handover.New(db, willing, func(ctx context.Context, request []byte, w io.Writer) error {
-		return serveHanded(ctx, admit, request, w)
+	b.link = handover.New(db, budget, willing, func(ctx context.Context, request []byte, w io.Writer) error {
+		return b.serveHanded(ctx, admit, request, w)
 	})
 	return b
 }

@@ -24,10 +24,10 @@ func (c Client) profiled() Client {
 	return c
 }
 
-// ModernClient reads the _meta of a modern request.
+// ModernClient reads the _meta of a modern request. It copies, since a session keeps the client and must not keep the request.
 func ModernClient(meta rpc.Object) Client {
 	return Client{
-		Info: meta.Object(rpc.MetaClientInfo), Capabilities: meta.Object(rpc.MetaCapabilities),
+		Info: rpc.ParseObject(meta[rpc.MetaClientInfo].Clone()), Capabilities: rpc.ParseObject(meta[rpc.MetaCapabilities].Clone()),
 		Version: rpc.ModernVersion, Modern: true, LogLevel: meta.String(rpc.MetaLogLevel),
 	}.profiled()
 }

@@ -62,8 +62,15 @@ func (f Filter) Empty() bool {
 	return !f.Tools && !f.Prompts && !f.Resources && len(f.URIs)+len(f.Tasks) == 0
 }
 
-// FilterOf returns the filter of a request to listen.
-func FilterOf(r *Request) Filter { return rpc.As[Filter](r.Params["notifications"]) }
+// FilterOf returns the filter of a request to listen. It reads only enough subscriptions to show that there are too many.
+func FilterOf(r *Request) Filter {
+	asked := r.Params.Object("notifications")
+	on := func(name string) bool { return string(asked[name]) == "true" }
+	return Filter{
+		Tools: on("toolsListChanged"), Prompts: on("promptsListChanged"), Resources: on("resourcesListChanged"),
+		URIs: rpc.Strings(asked["resourceSubscriptions"], maxSubscriptions+1), Tasks: rpc.Strings(asked["taskIds"], maxSubscriptions+1),
+	}
+}
 
 // AnnounceAll says that every list has changed, as far as the filter lets it.
 func (f *Filter) AnnounceAll(out Sink) {

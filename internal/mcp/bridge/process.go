@@ -39,7 +39,7 @@ func (b *Bridge) processDialer(o Options) func(context.Context, *Request) (link,
 			}
 			log = log.With("user", r.Caller.Name)
 		}
-		p, err := b.processes.Start(s, int(o.MessageBytes), log)
+		p, err := b.processes.Start(s, o.MessageBytes, log)
 		if err != nil {
 			return nil, refusal.New(refusal.UpstreamUnreachable, fmt.Sprintf("The server %q is unreachable: its command could not be started", s.Slug), err)
 		}
@@ -87,7 +87,7 @@ func (l *processLink) vet(o rpc.Object) rpc.Object {
 
 func (l *processLink) listen(ctx context.Context, _ func() *Request, ready func(), receive Sink) error {
 	for ready(); ; {
-		m, err := l.process.Receive()
+		m, err := l.process.Receive(ctx)
 		switch {
 		case err != nil:
 			return err

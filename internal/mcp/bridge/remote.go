@@ -1,6 +1,7 @@
 package bridge
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -28,7 +29,8 @@ type ownership struct {
 
 func (o *ownership) Expiry() time.Time { return o.Until }
 
-// handed is a request on its way to another replica, which checks its caller again.
+// handed is a request on its way to another replica, which checks its caller again. It travels as a line of JSON,
+// which its params follow.
 type handed struct {
 	Server  string
 	Request *Request
@@ -60,13 +62,17 @@ func (s *Server) callOwner(ctx context.Context, r *Request, out Sink) (rpc.Objec
 
 // handOver has another replica make the call. Questions come back like notifications, and their answers find that replica by signal.
 func (s *Server) handOver(ctx context.Context, replica string, r *Request, out Sink) (rpc.Object, error) {
-	reply, err := s.bridge.link.Send(ctx, replica, rpc.Raw(handed{s.name, r, config.Duration(r.Timeout)}))
+	parts := [][]byte{append(rpc.Raw(handed{s.name, r, config.Duration(r.Timeout)}), '\n')}
+	if r.Params != nil {
+		parts = append(parts, r.Params.Parts()...)
+	}
+	reply, err := s.bridge.link.Send(ctx, replica, parts)
 	if err != nil {
 		return nil, err
 	}
 	defer reply.Close()
 	var answer *rpc.Message
-	_, err = rpc.ReadMessages("text/event-stream", reply, -1, math.MaxInt64, func(m *rpc.Message) bool {
+	_, err = rpc.ReadMessages(ctx, "text/event-stream", reply, -1, math.MaxInt64, func(m *rpc.Message) bool {
 		if m.Method == "" {
 			answer = m
 		} else {
@@ -80,10 +86,11 @@ func (s *Server) handOver(ctx context.Context, replica string, r *Request, out S
 	return answer.Answer()
 }
 
-func serveHanded(ctx context.Context, admit Admit, request []byte, w io.Writer) (err error) {
+func (b *Bridge) serveHanded(ctx context.Context, admit Admit, request []byte, w io.Writer) (err error) {
 	defer Contain(&err)
-	h := rpc.As[handed](request)
-	h.Request.Timeout = h.Timeout.Std()
+	head, params, _ := bytes.Cut(request, []byte("\n"))
+	h := rpc.As[handed](head)
+	h.Request.Timeout, h.Request.Params = h.Timeout.Std(), rpc.ParseObject(params)
 	server, err := admit(ctx, h.Server, h.Request)
 	if err != nil {
 		return err
@@ -92,7 +99,7 @@ func serveHanded(ctx context.Context, admit Admit, request []byte, w io.Writer) 
 		_, err := w.Write(rpc.MessageEvent(m.Bytes()))
 		return err == nil
 	}
-	result, err := server.CallHere(ctx, h.Request, out)
+	result, err := server.CallHere(b.budget.For(h.Request.Caller.Payer()).Attach(ctx), h.Request, out)
 	if answer, answered := errors.AsType[*rpc.Error](err); answered {
 		out(&rpc.Message{Error: answer})
 	} else if err != nil {

@@ -82,7 +82,11 @@ func newSession(p *pool, key string, declared rpc.Object, r *Request) *session {
 		s.lastID = rand.IntN(1 << 30) // other replicas number their requests in the same session
 	}
 	s.latest.Store(r.Inquire("", nil))
-	s.ctx, s.end = context.WithCancelCause(p.life)
+	payer := r.Caller.Payer()
+	if s.owner == "" {
+		payer = "server/" + p.Settings.Slug
+	}
+	s.ctx, s.end = context.WithCancelCause(p.bridge.budget.For(payer).Attach(p.life))
 	return s
 }
 
@@ -205,7 +209,7 @@ func mayTake(err error, version string) bool {
 	if !ok {
 		return false
 	}
-	if supported := rpc.As[[]string](rpc.ParseObject(refused.Data)["supported"]); supported != nil {
+	if supported := rpc.Strings(rpc.ParseObject(refused.Data)["supported"], maxVersions); supported != nil {
 		return slices.Contains(supported, version)
 	}
 	return refused.Code == rpc.CodeInvalidParams || strings.Contains(strings.ToLower(refused.Message), "version")

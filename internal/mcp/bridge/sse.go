@@ -25,7 +25,7 @@ func (w *wire) dialSSE(ctx context.Context, r *Request) (link, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &sseLink{wire: w, stream: resp, events: rpc.NewEventReader(resp.Body, w.messageBytes)}
+	c := &sseLink{wire: w, stream: resp, events: rpc.NewEventReader(ctx, resp.Body, w.messageBytes)}
 	if resp.StatusCode != http.StatusOK || !rpc.IsEventStream(resp.Header.Get("Content-Type")) {
 		c.close(r)
 		return nil, refusal.Newf(refusal.UpstreamProtocol, "The server %q answered a GET with status %d and no event stream; check its url and transport", w.name, resp.StatusCode)

@@ -29,8 +29,11 @@ func newStateless(w *wire) *stateless {
 	return &stateless{w, mirrors}
 }
 
+// maxVersions is how many are read of a server's list of revisions.
+const maxVersions = 100
+
 func describeModern(result rpc.Object) (rpc.Object, error) {
-	if !slices.Contains(rpc.As[[]string](result["supportedVersions"]), rpc.ModernVersion) {
+	if !slices.Contains(rpc.Strings(result["supportedVersions"], maxVersions), rpc.ModernVersion) {
 		return nil, rpc.Errorf(rpc.CodeUnsupportedVersion, "The server does not support revision %s", rpc.ModernVersion)
 	}
 	return rpc.Object{"serverInfo": result.Object("_meta")[rpc.MetaServerInfo], "capabilities": result["capabilities"], "instructions": result["instructions"]}, nil
@@ -105,7 +108,8 @@ func (s *stateless) mirror(h http.Header, r *Request) {
 	for _, m := range mirrors {
 		value := r.Params["arguments"]
 		for _, step := range m.path {
-			value = rpc.As[rpc.Object](value)[step]
+			start, end := rpc.Locate(value, step)
+			value = value[start:end]
 		}
 		switch value.Kind() {
 		case '"':
@@ -136,7 +140,7 @@ func (s *stateless) learnMirrors(ctx context.Context, r *Request) bool {
 	s.mirror(before, r)
 	pages, _ := Backend(s.call).Pages(ctx, r.Inquire(rpc.ToolsList, nil), s.wire.messageBytes) // without them, the server's error stands
 	for _, page := range pages {
-		for _, raw := range rpc.ParseArray(page["tools"]) {
+		for raw := range rpc.Items(page["tools"]) {
 			if tool := rpc.ParseObject(raw); tool.String("name") == name {
 				s.mirrors.Add(r.Caller.PersonID+name, findMirrors(tool.Object("inputSchema"), nil))
 			}

@@ -59,7 +59,7 @@ func (b *heardBody) Read(p []byte) (int, error) {
 // request can hold no other's. If the response ends first, it returns an error, and the id of the last event.
 func (w *wire) read(ctx context.Context, r *Request, resp *http.Response, related Sink) (answer *rpc.Message, lastID string, err error) {
 	contentType := resp.Header.Get("Content-Type")
-	lastID, err = rpc.ReadMessages(contentType, &heardBody{resp.Body, r}, resp.ContentLength, w.messageBytes, func(m *rpc.Message) bool {
+	lastID, err = rpc.ReadMessages(ctx, contentType, &heardBody{resp.Body, r}, resp.ContentLength, w.messageBytes, func(m *rpc.Message) bool {
 		if m.Method != "" {
 			related(m)
 		} else if resp.StatusCode < http.StatusMultipleChoices || m.Error != nil && !m.Unmarked {

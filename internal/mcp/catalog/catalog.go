@@ -20,6 +20,7 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+	"github.com/mcpgw/mcpgw/internal/memory"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
@@ -153,7 +154,7 @@ func (c *Catalog) put(k key, list *List) *entry {
 		e = &entry{wanted: time.Now()}
 		c.entries.Add(k, e)
 	}
-	for c.set(e, list); c.held > maxHeldBytes && c.entries.Len() > 1; {
+	for c.set(e, list); c.held > min(maxHeldBytes, int(memory.Limit()/8)) && c.entries.Len() > 1; {
 		c.entries.RemoveOldest()
 	}
 	return e
@@ -223,7 +224,7 @@ func (c *Catalog) Get(ctx context.Context, src *Source, method string, need Need
 		}
 		e = c.put(k, known.list)
 		e.fetched = known.fetched
-		f := c.join(k, e, src)
+		f := c.join(k, e, src, memory.ShareOf(ctx))
 		c.mu.Unlock()
 
 		var late <-chan time.Time

@@ -4,14 +4,17 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"crypto/sha256"
 	"fmt"
 	"net/http"
+	"runtime"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+	"github.com/mcpgw/mcpgw/internal/memory"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/secret"
 )
@@ -30,7 +33,7 @@ type fetch struct {
 }
 
 // join returns the entry's fetch, and starts one if there is none. The lock must be held.
-func (c *Catalog) join(k key, e *entry, src *Source) *fetch {
+func (c *Catalog) join(k key, e *entry, src *Source, share memory.Share) *fetch {
 	if e.fetch != nil {
 		return e.fetch
 	}
@@ -44,7 +47,7 @@ func (c *Catalog) join(k key, e *entry, src *Source) *fetch {
 	e.fetch = f
 	c.fetching[asker]++
 	c.workers.Go(func() {
-		ctx, cancel := context.WithTimeoutCause(c.life, min(src.Request.Timeout, fetchTimeout),
+		ctx, cancel := context.WithTimeoutCause(share.Attach(c.life), min(src.Request.Timeout, fetchTimeout),
 			refusal.Newf(refusal.UpstreamTimeout, "The server %q did not answer %s in time", src.Server, k.method))
 		defer cancel()
 		f.list, f.private, f.err = c.ask(ctx, src, k.method)
@@ -106,7 +109,8 @@ func (c *Catalog) ask(ctx context.Context, src *Source, method string) (list *Li
 		if err != nil {
 			return nil, false, err
 		}
-		return c.parse(src, method, about.Raw(), 0), false, nil
+		list, err := c.parse(ctx, src, method, about.Raw(), 0)
+		return list, false, err
 	}
 	about, err := c.Get(ctx, src, rpc.Discover, Need{MaxAge: time.Minute})
 	if err != nil {
@@ -118,17 +122,23 @@ func (c *Catalog) ask(ctx context.Context, src *Source, method string) (list *Li
 			return nil, false, err
 		}
 	}
-	var items [][]byte
+	parts := [][]byte{[]byte("[")}
 	var lifetime time.Duration
 	for _, page := range pages {
 		if array := page[rpc.ListField(method)]; array.Kind() == '[' && len(bytes.TrimSpace(array[1:len(array)-1])) > 0 {
-			items = append(items, array[1:len(array)-1])
+			if len(parts) > 1 {
+				parts = append(parts, []byte(","))
+			}
+			parts = append(parts, array[1:len(array)-1])
 		}
 		if private = private || page.Has(bridge.Private); page.Has("ttlMs") {
 			lifetime = time.Duration(min(max(rpc.As[float64](page["ttlMs"]), 1000), 1e9)) * time.Millisecond
 		}
 	}
-	list = c.parse(src, method, slices.Concat([]byte("["), bytes.Join(items, []byte(",")), []byte("]")), lifetime)
+	if list, err = c.parse(ctx, src, method, slices.Concat(append(parts, []byte("]"))...), lifetime); err != nil {
+		return nil, false, err
+	}
+	runtime.KeepAlive(pages)          // they stand for the list in the budget, until the catalogue counts it
 	if list.size > maxHeldBytes*3/4 { // it would push out everyone else's
 		err = refusal.New(refusal.UpstreamProtocol, "The server's list is too long", nil)
 	} else if method == rpc.ToolsList {
@@ -141,15 +151,20 @@ func (c *Catalog) ask(ctx context.Context, src *Source, method string) (list *Li
 }
 
 // parse returns the list that is held already, if it is the same. Otherwise it logs the items that no client would take.
-func (c *Catalog) parse(src *Source, method string, data []byte, lifetime time.Duration) *List {
+func (c *Catalog) parse(ctx context.Context, src *Source, method string, data []byte, lifetime time.Duration) (*List, error) {
 	modern := src.Request.Client.Modern
-	digest := secret.Hash(fmt.Sprint(method, modern, lifetime) + string(data))[:32]
+	digest := secret.Hash(fmt.Sprint(method, modern, lifetime, sha256.Sum256(data)))[:32]
 	c.mu.Lock()
 	list := c.lists[digest]
 	c.mu.Unlock()
 	if list != nil {
-		return list
+		return list, nil
 	}
+	release, err := MakeRoom(ctx, data)
+	if err != nil {
+		return nil, err
+	}
+	defer release()
 	list = newList(method, data, modern)
 	list.digest, list.lifetime = digest, lifetime
 	if slices.ContainsFunc(list.Items, func(tool *Item) bool { return tool.NeedsTask }) {
@@ -158,5 +173,5 @@ func (c *Catalog) parse(src *Source, method string, data []byte, lifetime time.D
 	if list.fault != "" {
 		c.log.Warn("a server lists what clients would refuse, so /mcp mends it or leaves it out", "server", src.Server, "method", method, "first", list.fault)
 	}
-	return list
+	return list, nil
 }

@@ -1,7 +1,9 @@
 package catalog
 
 import (
+	"bytes"
 	"cmp"
+	"context"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -10,11 +12,13 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+	"github.com/mcpgw/mcpgw/internal/memory"
+	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/secret"
 )
 
 // itemBytes is about what an item costs beyond its text.
-const itemBytes = 256
+const itemBytes, maxItems = 256, 100_000
 
 // List is a server's answer to a list method, or its description. It is never changed.
 type List struct {
@@ -77,9 +81,18 @@ func NewItem(method string, raw jsontext.Value) *Item {
 	return item
 }
 
+// MakeRoom refuses a list of too many items, and otherwise reserves the memory that they take once they are parsed.
+func MakeRoom(ctx context.Context, array []byte) (release func(), err error) {
+	count := rpc.CountItems(array)
+	if count > maxItems {
+		return nil, refusal.Newf(refusal.UpstreamProtocol, "The server's list has more than %d items", maxItems)
+	}
+	return memory.Reserve(ctx, memory.Reply, int64(count)*itemBytes)
+}
+
 // ParseItems reads the items that have a key, in their order.
 func ParseItems(method string, array []byte) (items []*Item) {
-	for _, raw := range rpc.ParseArray(array) {
+	for raw := range rpc.Items(array) {
 		if item := NewItem(method, raw); item.Key != "" {
 			items = append(items, item)
 		}
@@ -137,8 +150,9 @@ func (item *Item) Digest() string { return item.digest() }
 func digest(definition jsontext.Value) string {
 	canonical := definition.Clone()
 	// A definition with repeated names is read differently by different clients, so its very bytes count.
-	if canonical.Canonicalize() != nil {
+	// So do those of one that is too large to take apart.
+	if bytes.Count(definition, []byte(":")) > 10*rpc.MaxMembers || canonical.Canonicalize() != nil || rpc.ParseObject(canonical) == nil {
 		return secret.Hash(string(definition))[:32]
 	}
-	return secret.Hash(string(rpc.Raw(rpc.As[rpc.Object](canonical).With("execution", nil))))[:32]
+	return secret.Hash(string(rpc.Raw(rpc.ParseObject(canonical).With("execution", nil))))[:32]
 }

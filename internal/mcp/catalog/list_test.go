@@ -74,7 +74,11 @@ func TestEqualListsAreHeldOnce(t *testing.T) {
 	c := &Catalog{lists: map[string]*List{}}
 	entries, src := make([]entry, 10), &Source{Request: &bridge.Request{}}
 	for i := range entries {
-		c.set(&entries[i], c.parse(src, rpc.PromptsList, fmt.Appendf(nil, `[{"name":"p%d"}]`, i%2), 0))
+		list, err := c.parse(t.Context(), src, rpc.PromptsList, fmt.Appendf(nil, `[{"name":"p%d"}]`, i%2), 0)
+		if err != nil {
+			t.Fatal(err)
+		}
+		c.set(&entries[i], list)
 	}
 	if len(c.lists) != 2 || entries[0].list != entries[8].list || c.held != 2*entries[0].list.size {
 		t.Errorf("%d lists hold %d bytes", len(c.lists), c.held)

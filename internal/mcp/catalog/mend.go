@@ -66,13 +66,13 @@ func (s *shape) fit(value jsontext.Value) jsontext.Value {
 	if !strings.ContainsRune(s.kinds, rune(value.Kind())) || s.allows != nil && !s.allows(value) {
 		return nil
 	}
-	if value.Kind() == '[' && slices.ContainsFunc(rpc.ParseArray(value), func(item jsontext.Value) bool { return s.each.fit(item) == nil }) {
-		return nil
-	}
-	changed, items, members := false, rpc.ParseArray(value), rpc.ParseObject(value)
-	for i, item := range items {
-		items[i] = s.each.fit(item)
-		changed = changed || len(items[i]) != len(item)
+	changed, members := false, rpc.ParseObject(value)
+	for item := range rpc.Items(value) {
+		fitted := s.each.fit(item)
+		if fitted == nil {
+			return nil
+		}
+		changed = changed || len(fitted) != len(item)
 	}
 	for name, member := range members {
 		if inner, known := s.members[name]; known {
@@ -92,7 +92,7 @@ func (s *shape) fit(value jsontext.Value) jsontext.Value {
 	case members != nil:
 		return members.Raw()
 	}
-	return rpc.Raw(items)
+	return rpc.MapItems(value, s.each.fit)
 }
 
 // Mend returns an item of a list in a form that every client takes, or nil if there is none.

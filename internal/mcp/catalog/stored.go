@@ -48,7 +48,10 @@ func (c *Catalog) load(ctx context.Context, src *Source, method string) {
 	if found == nil {
 		return
 	}
-	list := c.parse(src, method, found.Data, 0)
+	list, err := c.parse(ctx, src, method, found.Data, 0)
+	if err != nil {
+		return
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if !c.entries.Contains(k) {

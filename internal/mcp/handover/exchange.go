@@ -40,13 +40,14 @@ const (
 	hangUp  = "hang up"
 )
 
+// frame travels as a line of JSON, which its data follows.
 type frame struct {
 	Kind     string `json:"kind"`
 	From     string `json:"from"`
 	Exchange string `json:"exchange"`
 	// Number counts chunks, because a broadcast can be lost. In end, it is that of the last one.
 	Number int    `json:"number,omitzero"`
-	Data   []byte `json:"data,omitempty"`
+	Data   string `json:"-"`
 
 	// In end, why the exchange failed.
 	Reason      refusal.Reason  `json:"reason,omitempty"`
@@ -73,7 +74,7 @@ type exchange struct {
 	writing sync.Mutex
 	sent    int
 
-	rest []byte
+	rest string
 	read int
 }
 
@@ -155,7 +156,7 @@ func (x *exchange) send(f *frame) error {
 	if err != nil {
 		return err
 	}
-	return x.link.db.Send(context.WithoutCancel(x.ctx), x.peer, store.Handover, string(payload))
+	return x.link.db.Send(context.WithoutCancel(x.ctx), x.peer, store.Handover, string(payload)+"\n"+f.Data)
 }
 
 func (x *exchange) receive(f *frame) {
@@ -212,7 +213,7 @@ func (x *exchange) Write(p []byte) (int, error) {
 			x.sending <- struct{}{}
 		}
 		x.sent++
-		if err := x.send(&frame{Kind: chunk, Number: x.sent, Data: data}); err != nil {
+		if err := x.send(&frame{Kind: chunk, Number: x.sent, Data: string(data)}); err != nil {
 			return 0, err
 		}
 	}

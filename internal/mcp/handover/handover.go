@@ -10,11 +10,15 @@ import (
 	"context"
 	"errors"
 	"io"
+	"math"
+	"strings"
 	"sync"
 	"time"
 
 	"github.com/go-json-experiment/json"
 
+	"github.com/mcpgw/mcpgw/internal/memory"
+	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/secret"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
@@ -30,6 +34,7 @@ type Serve func(ctx context.Context, request []byte, w io.Writer) error
 // Link is one replica's end of all handovers.
 type Link struct {
 	db      *store.DB
+	budget  *memory.Budget
 	serve   Serve
 	willing func() bool
 	life    context.Context
@@ -42,8 +47,8 @@ type Link struct {
 }
 
 // New returns a link that answers other replicas' requests with serve, for as long as willing says so.
-func New(db *store.DB, willing func() bool, serve Serve) *Link {
-	l := &Link{db: db, serve: serve, willing: willing, exchanges: map[string]*exchange{}, lanes: map[string]*lane{}}
+func New(db *store.DB, budget *memory.Budget, willing func() bool, serve Serve) *Link {
+	l := &Link{db: db, budget: budget, serve: serve, willing: willing, exchanges: map[string]*exchange{}, lanes: map[string]*lane{}}
 	l.life, l.stop = context.WithCancel(context.Background())
 	db.On(store.Handover, l.receive)
 	return l
@@ -57,9 +62,9 @@ func (l *Link) Close() {
 	l.workers.Wait()
 }
 
-// Send has another replica serve a request. The request is sent only after that replica has answered a greeting,
-// so that ErrNoAnswer means that it has not run.
-func (l *Link) Send(ctx context.Context, replica string, request []byte) (reply io.ReadCloser, err error) {
+// Send has another replica serve a request, which is given in parts. It is sent only after that replica has answered a
+// greeting, so that ErrNoAnswer means that it has not run.
+func (l *Link) Send(ctx context.Context, replica string, request [][]byte) (reply io.ReadCloser, err error) {
 	l.mu.Lock()
 	x := l.open(ctx, secret.Random()[:22], replica)
 	l.mu.Unlock()
@@ -70,8 +75,10 @@ func (l *Link) Send(ctx context.Context, replica string, request []byte) (reply 
 	if !unanswered.Stop() && err == nil {
 		err = ErrNoAnswer
 	}
-	if err == nil {
-		_, err = x.Write(request)
+	for _, part := range request {
+		if err == nil {
+			_, err = x.Write(part)
+		}
 	}
 	if err == nil {
 		err = x.finish(nil)
@@ -89,7 +96,11 @@ func (l *Link) answer(x *exchange) {
 	var request []byte
 	err := x.send(&frame{Kind: welcome})
 	if err == nil {
-		request, err = io.ReadAll(x)
+		// Its caller is not known yet, and has paid for it at the other replica.
+		request, _, err = memory.ReadUpTo(l.budget.For("replica/"+x.peer).Attach(x.ctx), memory.Request, x, -1, math.MaxInt64)
+		if refusal.Is(err, refusal.Busy) { // the other side hears nothing until it has sent all
+			_, _ = io.Copy(io.Discard, x)
+		}
 	}
 	if err == nil {
 		err = l.serve(x.ctx, request, x)
@@ -102,8 +113,9 @@ func (l *Link) answer(x *exchange) {
 
 // receive runs on the store's listener, and so never waits.
 func (l *Link) receive(payload string) {
-	f := &frame{}
-	if json.Unmarshal([]byte(payload), f) != nil {
+	head, data, _ := strings.Cut(payload, "\n")
+	f := &frame{Data: data}
+	if json.Unmarshal([]byte(head), f) != nil {
 		return
 	}
 	l.mu.Lock()

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+	"github.com/mcpgw/mcpgw/internal/memory"
 )
 
 // writeTimeout is how long a client may leave one write unread.
@@ -35,6 +36,8 @@ type Writer struct {
 	W http.ResponseWriter
 	// Heard, if set, is called whenever the upstream has sent something.
 	Heard func()
+	// Share pays for a message of the gateway's own while a slow client reads it.
+	Share memory.Share
 
 	// Bytes counts the body that was sent.
 	Bytes int64
@@ -112,6 +115,7 @@ func (w *Writer) write(p []byte) error {
 	if len(p) == 0 {
 		return nil
 	}
+	defer w.Share.Count(len(p))()
 	_ = http.NewResponseController(w.W).SetWriteDeadline(time.Now().Add(writeTimeout)) // not every ResponseWriter has deadlines
 	n, err := w.W.Write(p)
 	w.Bytes += int64(n)

@@ -2,7 +2,9 @@ package relay
 
 import (
 	"bytes"
+	"cmp"
 	"compress/gzip"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -11,6 +13,7 @@ import (
 	"strings"
 
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+	"github.com/mcpgw/mcpgw/internal/memory"
 )
 
 // Rewriter changes the messages of a reply before the client sees them.
@@ -23,16 +26,14 @@ type Rewriter struct {
 	Lenient bool
 }
 
-// Apply makes resp yield the changed messages.
-func (rw Rewriter) Apply(resp *http.Response) error {
+// Apply makes resp yield the changed messages. What it holds back counts against the share of memory in ctx.
+func (rw Rewriter) Apply(ctx context.Context, resp *http.Response) error {
 	if rpc.IsEventStream(resp.Header.Get("Content-Type")) {
-		resp.Body, resp.ContentLength = &eventRewriter{Rewriter: rw, source: resp.Body, chunk: make([]byte, 1024)}, -1
+		resp.Body = &eventRewriter{Rewriter: rw, source: resp.Body, chunk: make([]byte, 1024), event: memory.NewBuffer(ctx, memory.Reply)}
+		resp.ContentLength = -1
 		return nil
 	}
-	if resp.ContentLength > rw.Limit && rw.Lenient {
-		return nil
-	}
-	data, whole, err := Peek(resp, rw.Limit)
+	data, whole, err := Peek(ctx, resp, rw.Limit)
 	switch {
 	case err != nil:
 		return err
@@ -59,8 +60,8 @@ func SetBody(resp *http.Response, data []byte) {
 }
 
 // Peek reads a body of up to limit bytes, and leaves it to be read again. Of a longer one it returns no data.
-func Peek(resp *http.Response, limit int64) (data []byte, whole bool, err error) {
-	data, longer, err := rpc.ReadUpTo(resp.Body, resp.ContentLength, limit)
+func Peek(ctx context.Context, resp *http.Response, limit int64) (data []byte, whole bool, err error) {
+	data, longer, err := memory.ReadUpTo(ctx, memory.Reply, resp.Body, resp.ContentLength, limit)
 	if longer != nil {
 		resp.Body = body{longer, resp.Body}
 	} else {
@@ -91,13 +92,17 @@ type eventRewriter struct {
 	source   io.ReadCloser
 	chunk    []byte
 	boundary rpc.Boundary
-	event    rpc.Pieces // the part of the current event that is held back
-	passing  bool       // the current event is over the limit and goes through unread
+	event    memory.Buffer // the part of the current event that is held back
+	passing  bool          // the current event is over the limit and goes through unread
 	ready    []byte
+	counted  [][]byte // the events from which ready was made, which are kept so that it counts
 	err      error
 }
 
-func (r *eventRewriter) Close() error { return r.source.Close() }
+func (r *eventRewriter) Close() error {
+	r.event.Drop()
+	return r.source.Close()
+}
 
 // Buffered implements buffered.
 func (r *eventRewriter) Buffered() int { return len(r.ready) }
@@ -112,15 +117,13 @@ func (r *eventRewriter) Read(p []byte) (int, error) {
 		if r.err = r.consume(chunk[:n]); r.err == nil && errors.Is(err, io.EOF) && r.event.Len() > 0 {
 			r.err = r.release() // some clients act on an event that lacks its blank line
 		}
-		if r.err == nil {
-			r.err = err
-		}
+		r.err = cmp.Or(r.err, err)
 	}
 	n := copy(p, r.ready)
 	if r.ready = r.ready[n:]; len(r.ready) > 0 {
 		return n, nil
 	}
-	r.ready = nil
+	r.ready, r.counted = nil, nil
 	return n, r.err
 }
 
@@ -133,7 +136,9 @@ func (r *eventRewriter) consume(p []byte) error {
 		}
 		n, _ := r.boundary.Next(piece)
 		ended := r.boundary.AtRest()
-		r.event.Add(p[:n])
+		if err := r.event.Add(p[:n]); err != nil {
+			return err
+		}
 		p = p[n:]
 		if r.passing = r.passing || r.event.Len() > r.Limit; r.passing && !r.Lenient {
 			return rpc.ErrTooLarge
@@ -150,6 +155,9 @@ func (r *eventRewriter) consume(p []byte) error {
 
 func (r *eventRewriter) release() error {
 	raw := r.event.Take()
+	if len(raw) > memory.Small {
+		r.counted = append(r.counted, raw)
+	}
 	// A stray line is left out, since a client that ignores the content type could find a message in it.
 	switch event := rpc.ParseEvent(raw); {
 	case r.passing:

@@ -2,6 +2,7 @@ package relay
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"io"
 	"net/http"
@@ -28,7 +29,7 @@ func censor(message []byte) ([]byte, error) {
 
 func rewrite(rw Rewriter, contentType string, body io.Reader) (string, error) {
 	resp := response(contentType, body)
-	if err := rw.Apply(resp); err != nil {
+	if err := rw.Apply(context.Background(), resp); err != nil {
 		return "", err
 	}
 	data, err := io.ReadAll(resp.Body)

@@ -26,6 +26,8 @@ type Envelope struct {
 	URI     string         // params.uri
 	Meta    jsontext.Value // params._meta
 	Version string         // the protocol version in Meta
+	// Members is at least the number of members outside params.arguments, which are those that the gateway may decode.
+	Members int
 }
 
 // IsRequest reports whether the message expects an answer.
@@ -35,6 +37,8 @@ type scanner struct {
 	decoder jsontext.Decoder
 	source  bytes.Buffer
 	body    []byte
+	// These are the offsets of params.arguments.
+	argumentsAt, argumentsEnd int64
 }
 
 // scanners is a pool, and holds no state between uses.
@@ -42,7 +46,7 @@ var scanners = sync.Pool{New: func() any { return new(scanner) }}
 
 func newScanner(body []byte) *scanner {
 	s := scanners.Get().(*scanner)
-	s.body, s.source = body, *bytes.NewBuffer(body)
+	s.body, s.source, s.argumentsAt, s.argumentsEnd = body, *bytes.NewBuffer(body), 0, 0
 	// Inside arguments and results, repeated names and the lone surrogates that JavaScript writes are the receiver's business.
 	s.decoder.Reset(&s.source, jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true))
 	return s
@@ -114,6 +118,9 @@ func (s *scanner) message(e *Envelope) error {
 	}
 	if _, err := s.decoder.ReadToken(); !errors.Is(err, io.EOF) {
 		return errors.New("more follows the message")
+	}
+	if e.Members = countMembers(s.body[:s.argumentsAt]) + countMembers(s.body[s.argumentsEnd:]); e.Members > MaxMembers {
+		return invalid("a message has at most %d members outside a tool's arguments", MaxMembers)
 	}
 	return e.check(answer)
 }
@@ -192,8 +199,11 @@ next:
 			}
 			continue next
 		}
+		start, isArguments := s.decoder.InputOffset(), string(name) == "arguments" && s.decoder.StackDepth() == 2
 		if err := s.decoder.SkipValue(); err != nil {
 			return err
+		} else if isArguments {
+			s.argumentsAt, s.argumentsEnd = start, s.decoder.InputOffset()
 		}
 	}
 	_, err := s.decoder.ReadToken()
@@ -229,30 +239,6 @@ func (s *scanner) text(field string) (string, error) {
 		return "", invalid("%s must be a string without control characters", field)
 	}
 	return string(text), nil
-}
-
-// deeperThan counts brackets first, which settles the question for nearly every message without parsing it.
-func deeperThan(body []byte, limit int) bool {
-	if len(body) <= limit || bytes.Count(body, []byte("{"))+bytes.Count(body, []byte("[")) <= limit {
-		return false
-	}
-	depth, inString := 0, false
-	for i := 0; i < len(body); i++ {
-		switch c := body[i]; {
-		case c == '\\' && inString:
-			i++
-		case c == '"':
-			inString = !inString
-		case inString:
-		case c == '{' || c == '[':
-			if depth++; depth > limit {
-				return true
-			}
-		case c == '}' || c == ']':
-			depth--
-		}
-	}
-	return false
 }
 
 // CheckHeaders refuses mirrored headers that disagree with the body. Whether they are required is the upstream's to say.

@@ -5,12 +5,16 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/go-json-experiment/json/jsontext"
 )
 
 // maxParsedDepth is far below what the encoder takes, so that any part of a parsed message can be put inside another.
 const maxParsedDepth = 2000
+
+// maxTopMembers bounds params and a result, which stay decoded for as long as their message is kept.
+const maxTopMembers = 256
 
 // JSON-RPC and MCP error codes.
 const (
@@ -32,6 +36,8 @@ type Message struct {
 	Error  *Error
 	// Unmarked is set by Parse if the message does not say "jsonrpc": "2.0".
 	Unmarked bool
+	// Unread is set by Parse if the message has a result that is not in Result.
+	Unread bool
 }
 
 // Error is a JSON-RPC error.
@@ -84,7 +90,8 @@ func Parse(data []byte) (*Message, error) {
 	}) {
 		return nil, errNoMessage
 	}
-	switch m.Params, m.Result = ParseObject(params), ParseObject(result); {
+	m.Params, m.Result = parseObject(params, maxTopMembers), parseObject(result, maxTopMembers)
+	switch m.Unread = m.Result == nil && jsontext.Value(result).Kind() == '{'; {
 	case params != nil && m.Params == nil, m.Method == "" && result == nil && failure == nil:
 		return nil, errNoMessage
 	case failure != nil:
@@ -93,6 +100,8 @@ func Parse(data []byte) (*Message, error) {
 		if len(m.Result) == 0 {
 			m.Result = nil
 		}
+	case m.Method == "" && m.Unread:
+		m.Error = Errorf(CodeInternal, "The result has more than %d members", maxTopMembers)
 	case m.Method == "" && m.Result == nil:
 		m.Error = Errorf(CodeInternal, "The result is not a JSON object")
 	}
@@ -101,7 +110,7 @@ func Parse(data []byte) (*Message, error) {
 
 // Bytes returns the message as one line of JSON.
 func (m *Message) Bytes() []byte {
-	b := append(make([]byte, 0, 64+len(m.ID)+len(m.Method)+m.Params.size()+m.Result.size()), `{"jsonrpc":"2.0"`...)
+	b := append(make([]byte, 0, 80+len(m.ID)+len(m.Method)+m.Params.Size()+m.Result.Size()), `{"jsonrpc":"2.0"`...)
 	if m.ID != nil {
 		b = append(append(b, `,"id":`...), m.ID...)
 	} else if m.Method == "" {
@@ -130,13 +139,12 @@ func (m *Message) Bytes() []byte {
 
 // Parts is Bytes in pieces, which spares a result the copy of a long member that is on one line.
 func (m *Message) Parts() [][]byte {
-	for name, value := range m.Result {
-		if len(value) > 16<<10 && m.Error == nil && bytes.IndexByte(value, '\n') < 0 && bytes.IndexByte(value, '\r') < 0 {
-			head := (&Message{ID: m.ID, Result: m.Result.With(name, nil)}).Bytes()
-			if head = head[:len(head)-len("}}")]; head[len(head)-1] != '{' {
-				head = append(head, ',')
-			}
-			return [][]byte{append(append(head, Quote(name)...), ':'), value, []byte("}}")}
+	if m.Error == nil && m.Result.Size() > longMember {
+		parts := m.Result.Parts()
+		if !slices.ContainsFunc(parts, func(part []byte) bool { return bytes.IndexByte(part, '\n') >= 0 || bytes.IndexByte(part, '\r') >= 0 }) {
+			head := (&Message{ID: m.ID, Result: Object{}}).Bytes()
+			parts[0] = append(head[:len(head)-len("{}}")], parts[0]...)
+			return append(parts, []byte("}"))
 		}
 	}
 	return [][]byte{m.Bytes()}

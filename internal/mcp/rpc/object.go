@@ -3,6 +3,7 @@ package rpc
 import (
 	"bytes"
 	"fmt"
+	"iter"
 	"maps"
 	"slices"
 	"unicode/utf8"
@@ -76,13 +77,20 @@ func (o Object) WithMeta(name string, value jsontext.Value) Object {
 	return o.With("_meta", nil)
 }
 
-// ParseObject splits an object into its members, which point into raw. It returns nil for anything else.
-func ParseObject(raw []byte) Object {
+// ParseObject splits an object into its members, which point into raw. It returns nil for anything else, and for
+// an object of more than MaxMembers.
+func ParseObject(raw []byte) Object { return parseObject(raw, MaxMembers) }
+
+func parseObject(raw []byte, most int) Object {
 	if jsontext.Value(raw).Kind() != '{' {
 		return nil
 	}
 	o := Object{}
-	if !members(raw, func(name, value []byte, _ int) { o[string(name)] = value }) {
+	if !members(raw, func(name, value []byte, _ int) {
+		if len(o) <= most {
+			o[string(name)] = value
+		}
+	}) || len(o) > most {
 		return nil
 	}
 	return o
@@ -114,16 +122,46 @@ func unquote(value []byte) []byte {
 	return text
 }
 
-// ParseArray is ParseObject for an array.
-func ParseArray(raw []byte) (items []jsontext.Value) {
-	if jsontext.Value(raw).Kind() != '[' || !split(raw, func(s *scanner) bool {
-		item, err := s.value()
-		items = append(items, item)
-		return err == nil
-	}) {
-		return nil
+// Items yields the items of a valid array, which point into raw, and nothing for another value.
+func Items(raw []byte) iter.Seq[jsontext.Value] {
+	return func(yield func(jsontext.Value) bool) {
+		if jsontext.Value(raw).Kind() == '[' {
+			split(raw, func(s *scanner) bool {
+				item, err := s.value()
+				return err == nil && yield(item)
+			})
+		}
 	}
-	return items
+}
+
+// CountItems returns how many there are in Items.
+func CountItems(raw []byte) (n int) {
+	for range Items(raw) {
+		n++
+	}
+	return n
+}
+
+// Strings returns the first so many items of an array, with "" for one that is no string.
+func Strings(raw []byte, most int) (texts []string) {
+	for item := range Items(raw) {
+		if texts = append(texts, string(unquote(item))); len(texts) == most {
+			break
+		}
+	}
+	return texts
+}
+
+// MapItems returns a new array of what change makes of each item. It leaves out those for which that is nil.
+func MapItems(raw []byte, change func(item jsontext.Value) jsontext.Value) jsontext.Value {
+	array := append(make([]byte, 0, len(raw)+len(raw)/16), '[')
+	for item := range Items(raw) {
+		if item = change(item); item != nil && len(array) > 1 {
+			array = append(array, ',')
+		}
+		array = append(array, item...)
+	}
+	return append(array, ']')
 }
 
 // split has next read each part of an object or array, and reports whether raw was that and nothing more.
@@ -141,9 +179,26 @@ func split(raw []byte, next func(*scanner) bool) bool {
 }
 
 // Raw returns the object as JSON, with its members in the order of their names.
-func (o Object) Raw() jsontext.Value { return o.append(make([]byte, 0, o.size())) }
+func (o Object) Raw() jsontext.Value { return o.append(make([]byte, 0, o.Size())) }
 
-func (o Object) size() int {
+const longMember = 16 << 10
+
+// Parts is Raw in pieces, which spares a long member its copy.
+func (o Object) Parts() [][]byte {
+	for name, value := range o {
+		if len(value) > longMember {
+			head := o.With(name, nil).Raw()
+			if head = head[:len(head)-1]; len(head) > 1 {
+				head = append(head, ',')
+			}
+			return [][]byte{append(append(head, Quote(name)...), ':'), value, []byte("}")}
+		}
+	}
+	return [][]byte{o.Raw()}
+}
+
+// Size is about the length of Raw.
+func (o Object) Size() int {
 	size := 2
 	for name, value := range o {
 		size += len(name) + len(value) + 4

@@ -4,9 +4,12 @@ import (
 	"bufio"
 	"bytes"
 	"cmp"
+	"context"
 	"errors"
 	"io"
 	"strings"
+
+	"github.com/mcpgw/mcpgw/internal/memory"
 )
 
 // ErrTooLarge means that a message that must be read whole is over its limit.
@@ -121,6 +124,15 @@ func ParseEvent(raw []byte) Event {
 	return e
 }
 
+// parseOwned is ParseEvent for bytes that nobody else needs. The data always ends up in them, since they are what is counted.
+func parseOwned(raw []byte) Event {
+	e := ParseEvent(raw)
+	if len(raw) > memory.Small {
+		e.Data = raw[:copy(raw, e.Data)]
+	}
+	return e
+}
+
 // Bytes returns the event as it is sent.
 func (e Event) Bytes() []byte {
 	out := append(make([]byte, 0, len(e.Rest)+len(e.Data)+16), e.Rest...)
@@ -140,35 +152,38 @@ type EventReader struct {
 	// LastID is the id of the latest event that had one, with or without data.
 	LastID string
 
+	raw      memory.Buffer
 	r        *bufio.Reader
 	limit    int64
 	boundary Boundary
 }
 
-// NewEventReader reads events of up to limit bytes from r.
-func NewEventReader(r io.Reader, limit int64) *EventReader {
-	return &EventReader{r: bufio.NewReaderSize(r, 2048), limit: limit}
+// NewEventReader reads events of up to limit bytes from r, against the share of memory in ctx.
+func NewEventReader(ctx context.Context, r io.Reader, limit int64) *EventReader {
+	return &EventReader{raw: memory.NewBuffer(ctx, memory.Reply), r: bufio.NewReaderSize(r, 2048), limit: limit}
 }
 
 // Next returns the next event that has data. One that the stream's end cuts short is dropped, unless it holds a whole JSON object.
 func (r *EventReader) Next() (Event, error) {
-	var raw Pieces
+	raw := &r.raw
+	defer raw.Drop()
 	for {
 		if _, err := r.r.Peek(1); err != nil {
-			if e := ParseEvent(raw.Take()); ParseObject(e.Data) != nil {
+			if e := parseOwned(raw.Take()); ParseObject(e.Data) != nil {
 				return e, nil
 			}
 			return Event{}, err
 		}
 		buffered, _ := r.r.Peek(r.r.Buffered())
 		n, ended := r.boundary.Next(buffered)
-		raw.Add(buffered[:n])
-		_, _ = r.r.Discard(n)
-		if raw.Len() > r.limit {
+		if err := raw.Add(buffered[:n]); err != nil {
+			return Event{}, err
+		}
+		if _, _ = r.r.Discard(n); raw.Len() > r.limit {
 			return Event{}, ErrTooLarge
 		}
 		if ended {
-			e := ParseEvent(raw.Take())
+			e := parseOwned(raw.Take())
 			if r.LastID = cmp.Or(e.ID, r.LastID); len(e.Data) > 0 {
 				return e, nil
 			}
@@ -178,9 +193,9 @@ func (r *EventReader) Next() (Event, error) {
 
 // ReadMessages passes each message in a body to handle, until handle returns false or the body ends. It goes by what the
 // body holds if the content type is wrong, and returns the id of the last event. length is -1 if it is not known.
-func ReadMessages(contentType string, body io.Reader, length, limit int64, handle func(*Message) bool) (lastID string, err error) {
+func ReadMessages(ctx context.Context, contentType string, body io.Reader, length, limit int64, handle func(*Message) bool) (lastID string, err error) {
 	if !IsEventStream(contentType) {
-		data, tooLong, err := ReadUpTo(body, length, limit)
+		data, tooLong, err := memory.ReadUpTo(ctx, memory.Reply, body, length, limit)
 		if err != nil {
 			return "", err
 		} else if tooLong != nil {
@@ -192,7 +207,7 @@ func ReadMessages(contentType string, body io.Reader, length, limit int64, handl
 		}
 		body = bytes.NewReader(data)
 	}
-	for events := NewEventReader(body, limit); ; {
+	for events := NewEventReader(ctx, body, limit); ; {
 		e, err := events.Next()
 		if errors.Is(err, io.EOF) {
 			return events.LastID, nil

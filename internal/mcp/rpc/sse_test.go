@@ -15,7 +15,7 @@ func TestEventsAreReadInAnyLineEndingAndAnyPieces(t *testing.T) {
 	want := []string{"|one", "other|two\n\n three", "|" + long}
 	for _, ending := range []string{"\n", "\r\n", "\r"} {
 		for _, split := range []func(io.Reader) io.Reader{iotest.OneByteReader, iotest.HalfReader, iotest.DataErrReader} {
-			events := NewEventReader(split(strings.NewReader(strings.ReplaceAll(stream, "\n", ending))), 1<<20)
+			events := NewEventReader(t.Context(), split(strings.NewReader(strings.ReplaceAll(stream, "\n", ending))), 1<<20)
 			var got []string
 			e, err := events.Next()
 			for ; err == nil; e, err = events.Next() {
@@ -49,7 +49,7 @@ func TestReadMessages(t *testing.T) {
 		{"text/event-stream", "data: " + strings.Repeat(" ", 100), 0, ErrTooLarge},
 	} {
 		messages := 0
-		_, err := ReadMessages(tc.contentType, strings.NewReader(tc.body), -1, 100, func(*Message) bool { messages++; return true })
+		_, err := ReadMessages(t.Context(), tc.contentType, strings.NewReader(tc.body), -1, 100, func(*Message) bool { messages++; return true })
 		if messages != tc.messages || !errors.Is(err, tc.err) {
 			t.Errorf("%q: got %d messages, %v", tc.body, messages, err)
 		}

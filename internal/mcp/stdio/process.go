@@ -22,6 +22,7 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+	"github.com/mcpgw/mcpgw/internal/memory"
 )
 
 // A process that is to stop gets this long after its input is closed, and again after it is asked to terminate.
@@ -34,7 +35,8 @@ type Process struct {
 	log     *slog.Logger
 	stdin   *os.File
 	outputs []*os.File
-	lines   *bufio.Scanner
+	stdout  *bufio.Reader
+	limit   int64 // of a message
 	queue   chan []byte
 	exited  chan struct{}
 	workers sync.WaitGroup
@@ -42,7 +44,7 @@ type Process struct {
 }
 
 // Start runs the server's command with PATH, HOME and its own env, and nothing else of the gateway's environment.
-func (k *Keeper) Start(s *config.Server, maxMessage int, log *slog.Logger) (*Process, error) {
+func (k *Keeper) Start(s *config.Server, maxMessage int64, log *slog.Logger) (*Process, error) {
 	cmd := &exec.Cmd{Args: append([]string{s.Command}, s.Args...), Dir: s.Dir, Env: environment(s.Env)}
 	var err error
 	if cmd.Path, err = lookPath(s); err != nil {
@@ -67,8 +69,7 @@ func (k *Keeper) Start(s *config.Server, maxMessage int, log *slog.Logger) (*Pro
 		closeAll(ours[:])
 		return nil, err
 	}
-	p.log, p.lines = log.With("pid", cmd.Process.Pid), bufio.NewScanner(ours[1])
-	p.lines.Buffer(nil, maxMessage)
+	p.log, p.stdout, p.limit = log.With("pid", cmd.Process.Pid), bufio.NewReaderSize(ours[1], 16<<10), maxMessage
 	p.log.Info("a server's process has started")
 	p.workers.Go(p.wait)
 	p.workers.Go(p.write)
@@ -186,19 +187,28 @@ func (p *Process) Send(ctx context.Context, m *rpc.Message) error {
 }
 
 // Receive returns the next message. It passes over other output, such as a banner or a log line, even one in JSON.
-func (p *Process) Receive() (*rpc.Message, error) {
-	for p.lines.Scan() {
-		m, err := rpc.Parse(bytes.Clone(bytes.TrimPrefix(p.lines.Bytes(), []byte("\ufeff"))))
-		if err == nil && !m.Unmarked {
+// The message counts against the share of memory in ctx.
+func (p *Process) Receive(ctx context.Context) (*rpc.Message, error) {
+	line := memory.NewBuffer(ctx, memory.Reply)
+	defer line.Drop()
+	for ended := false; !ended; {
+		part, err := p.stdout.ReadSlice('\n')
+		if err := line.Add(part); err != nil {
+			return nil, err
+		} else if line.Len() > p.limit {
+			return nil, rpc.ErrTooLarge
+		}
+		if errors.Is(err, bufio.ErrBufferFull) {
+			continue
+		}
+		text := bytes.TrimSpace(bytes.TrimPrefix(line.Take(), []byte("\ufeff")))
+		if m, err := rpc.Parse(text); err == nil && !m.Unmarked {
 			return m, nil
 		}
-		if !p.warned && strings.TrimSpace(p.lines.Text()) != "" {
+		if ended = err != nil; !p.warned && len(text) > 0 {
 			p.warned = true
 			p.log.Warn("a server's process writes other things than JSON-RPC to stdout, which are ignored")
 		}
-	}
-	if errors.Is(p.lines.Err(), bufio.ErrTooLong) {
-		return nil, rpc.ErrTooLarge
 	}
 	select {
 	case <-p.exited:

@@ -151,7 +151,7 @@ func (g *Gateway) examineServer(ctx context.Context, srv Server, l *List) {
 	r, tools := &bridge.Request{Caller: who, Header: http.Header{}, Timeout: doctorTimeout}, 0
 	pages, err := srv.Backend.Pages(ctx, r.Inquire(rpc.ToolsList, nil), int64(g.Config.Limits.MessageBytes))
 	for _, page := range pages {
-		tools += len(rpc.ParseArray(page["tools"]))
+		tools += rpc.CountItems(page["tools"])
 	}
 	remedy := "Check that url is the server's MCP endpoint. For a server of the old HTTP+SSE kind, set transport: sse."
 	if refusal.Is(err, refusal.UpstreamAuth) {
@@ -178,7 +178,7 @@ func (s Server) examinePath(ctx context.Context, l *List) bool {
 		}
 		defer relay.Discard(resp)
 		if resp.StatusCode == http.StatusNotFound || resp.StatusCode == http.StatusMethodNotAllowed { // a modern server has no ping, and says so in JSON-RPC
-			body, _, _ := relay.Peek(resp, 4096)
+			body, _, _ := relay.Peek(ctx, resp, 4096)
 			_, err := rpc.Parse(body)
 			return err == nil
 		}

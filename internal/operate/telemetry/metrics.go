@@ -11,6 +11,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
+	"github.com/mcpgw/mcpgw/internal/memory"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/version"
 )
@@ -87,6 +88,16 @@ func (m *Metrics) Cache(name string, hits, misses *atomic.Uint64) {
 // Gauge exports a number that something else keeps.
 func (m *Metrics) Gauge(name, help string, value func() float64) {
 	m.registry.MustRegister(prometheus.NewGaugeFunc(prometheus.GaugeOpts{Name: name, Help: help}, value))
+}
+
+// Memory shows how close the gateway is to its bounds.
+func (m *Metrics) Memory(budget *memory.Budget, open func() float64, dropped *atomic.Uint64) {
+	m.Gauge("mcpgw_memory_limit_bytes", "The memory from which the default limits are worked out.", func() float64 { return float64(memory.Limit()) })
+	m.Gauge("mcpgw_in_flight_bytes", "Bytes of large messages in memory, which limits.in_flight_bytes bounds.", func() float64 { return float64(budget.Used()) })
+	m.Gauge("mcpgw_open_requests", "Open MCP requests, as limits.open_requests counts them.", open)
+	m.registry.MustRegister(prometheus.NewCounterFunc(prometheus.CounterOpts{
+		Name: "mcpgw_connections_dropped_total", Help: "Connections and HTTP/2 streams that were closed to stay within limits.unauthenticated_bytes.",
+	}, func() float64 { return float64(dropped.Load()) }))
 }
 
 func result(err error) string {

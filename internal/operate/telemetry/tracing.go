@@ -69,7 +69,7 @@ type Span struct{ span trace.Span }
 // Start begins the span of a request that arrived at began. Its parent is in the message's _meta, or else in the headers.
 func (t *Tracer) Start(ctx context.Context, r *http.Request, e *rpc.Envelope, began time.Time) (context.Context, *Span) {
 	carrier := propagation.TextMapCarrier(propagation.HeaderCarrier(r.Header))
-	if meta := rpc.As[rpc.Object](e.Meta); meta["traceparent"] != nil {
+	if meta := rpc.ParseObject(e.Meta); meta["traceparent"] != nil {
 		carrier = propagation.MapCarrier{"traceparent": meta.String("traceparent"), "tracestate": meta.String("tracestate")}
 	}
 	name, attrs := cmp.Or(e.Method, r.Method), []attribute.KeyValue{attribute.String("network.transport", "tcp"), attribute.String("network.protocol.name", "http")}

@@ -86,7 +86,7 @@ func (s *Server) register(w http.ResponseWriter, r *http.Request) error {
 	if !s.cfg.OAuth.DynamicRegistration {
 		return refusal.Newf(refusal.NotFound, "Dynamic registration is turned off; ask the gateway's operator for a client id")
 	}
-	body, err := httpapi.ReadBody(r, httpapi.MaxBody, "this endpoint takes")
+	body, err := httpapi.ReadBody(r.Context(), r, httpapi.MaxBody, "this endpoint takes")
 	if err != nil {
 		return err
 	}

@@ -31,7 +31,7 @@ func (c *Client) Exchange(ctx context.Context, out *relay.Outgoing) (*http.Respo
 		return nil, err
 	}
 	if err = relay.Decompress(resp); err == nil && resp.StatusCode >= 300 {
-		err = c.vetFailure(resp, used)
+		err = c.vetFailure(ctx, resp, used)
 	}
 	if err != nil {
 		_ = resp.Body.Close()
@@ -102,14 +102,14 @@ func (c *Client) request(out *relay.Outgoing, target *url.URL, credential *autht
 
 // vetFailure looks at a response that is not a success. Clients detect the protocol era from 4xx bodies, so those pass,
 // less any of the gateway's secrets that they echo. An error page of a proxy in between does not.
-func (c *Client) vetFailure(resp *http.Response, used *authtype.Credential) error {
+func (c *Client) vetFailure(ctx context.Context, resp *http.Response, used *authtype.Credential) error {
 	status := resp.StatusCode
 	if status < 400 {
 		location, _, _ := strings.Cut(resp.Header.Get("Location"), "?")
 		return refusal.New(refusal.UpstreamProtocol, fmt.Sprintf("The server %q redirects in a way that the gateway does not follow; correct its url", c.settings.Slug),
 			fmt.Errorf("status %d to %.200q", status, c.redact(location, used)))
 	}
-	body, whole, err := relay.Peek(resp, 1<<20)
+	body, whole, err := relay.Peek(ctx, resp, 1<<20)
 	if err != nil {
 		return err
 	}
