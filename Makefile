@@ -2,7 +2,7 @@
 
 BIN := $(CURDIR)/.tools/bin
 
-.PHONY: build test lint tools bench dist
+.PHONY: build test lint tools bench soak dist
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/mcpgw ./cmd/mcpgw
@@ -27,3 +27,8 @@ dist:
 bench: build tools
 	go build -o $(BIN)/bench ./e2e/bench
 	$(BIN)/bench -mcpgw bin/mcpgw $(BENCH)
+
+# Needs Linux, and about 25 minutes of a quiet machine. It prints the figures of docs/limits.md.
+SOAK ?= 15m
+soak: tools
+	MCPGW_REQUIRE_TOOLS=1 go test ./e2e/faults -count=1 -v -timeout 0 -run 'TestSoak|UnderAMemoryCap' -soak $(SOAK)

@@ -7,6 +7,8 @@ import (
 	"crypto/rsa"
 	"flag"
 	"fmt"
+	"net/http"
+	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -106,6 +108,24 @@ func spawn(t *testing.T, yaml string, env gwtest.Env, wrapper ...string) process
 	c := &gwtest.Client{T: t, URL: "http://" + regexp.MustCompile(`listening on (\S+)`).FindStringSubmatch(p.Output.String())[1]}
 	t.Cleanup(c.HTTP().CloseIdleConnections)
 	return process{p, c}
+}
+
+// peak returns the most memory that the process has had resident, in KiB, or 0 once it has ended.
+func (p process) peak() (kib int64) {
+	text, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", p.Cmd.Process.Pid))
+	_, after, _ := strings.Cut(string(text), "VmHWM:")
+	_, _ = fmt.Sscan(after, &kib)
+	return kib
+}
+
+// unrecorded serves until the test ends, and keeps nothing of its requests. It returns its URL.
+func unrecorded(t *testing.T, handler http.HandlerFunc) string {
+	server := httptest.NewServer(handler)
+	t.Cleanup(func() {
+		server.CloseClientConnections()
+		server.Close()
+	})
+	return server.URL
 }
 
 func newKey(c *gwtest.Client, name, settings string) *gwtest.Reply {

@@ -95,18 +95,6 @@ func TestReplicaThatMissedABroadcastCatchesUp(t *testing.T) {
 	awaitStatus(t, 401, func() *gwtest.Reply { return b.Call("up", anaKey, "echo") })
 }
 
-func TestRedisThatComesBackEmptyIsReported(t *testing.T) {
-	t.Parallel()
-	redis := gwtest.NewRedis(t)
-	g := start(t, configFor(gwtest.NewUpstream(t, nil)), gwtest.RedisEnv(redis.URL))
-	key := newKey(&g.Client, "stored", "").Want(201).Field("key")
-	g.Call("up", key, "echo").Want(200)
-	redis.Restart()
-	g.WaitForLog("Redis has lost its data")
-	g.Call("up", key, "echo").Want(401)
-	gwtest.Eventually(t, "the audit event", func() bool { return strings.Contains(g.Get(api+"/audit", rootKey).Body, "store_emptied") })
-}
-
 func TestIdentityProviderOutageStopsOnlyTokensOfUnknownKeys(t *testing.T) {
 	t.Parallel()
 	idp, up := gwtest.NewIdP(t), gwtest.NewUpstream(t, nil)

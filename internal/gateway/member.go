@@ -65,6 +65,8 @@ func (m *member) Listen(ctx context.Context, filter bridge.Filter, out bridge.Si
 		return err
 	}
 	defer m.g.calls.remove(watch)
-	m.g.describe(watch, m.a, "", true)
+	if err := m.g.describe(watch, m.a, "", true); err != nil {
+		return err
+	}
 	return m.Backend.Listen(ctx, &m.request, filter, out)
 }

@@ -65,7 +65,9 @@ func (g *Gateway) run(ctx context.Context, cancel context.CancelCauseFunc, x *te
 	if err != nil {
 		return err
 	}
-	g.describe(watch, d.admission, d.tool, m.listens)
+	if err := g.describe(watch, d.admission, d.tool, m.listens); err != nil {
+		return err
+	}
 	ctx = g.observe(ctx, x, d)
 	slug, timeout := d.slug, d.Timeout // a stopped timer lingers, and must not hold on to the message
 	silence := time.AfterFunc(timeout, func() { cancel(relay.Silent(slug, timeout)) })

@@ -92,13 +92,19 @@ func (r *registry) openNow() float64 {
 }
 
 // describe notes what the request turned out to be, and catches a change that came just before that.
-func (g *Gateway) describe(w *watch, a *admission, tool string, listens bool) {
+// It refuses a stream that only listens the last eighth of limits.open_requests, which such streams would never give back.
+func (g *Gateway) describe(w *watch, a *admission, tool string, listens bool) error {
 	g.calls.mu.Lock()
 	w.admission, w.tool, w.listens = a, tool, listens
+	open, limit := g.calls.open, a.snap.cfg.Limits.OpenRequests
 	g.calls.mu.Unlock()
+	if listens && open > limit-limit/8 {
+		return refusal.Newf(refusal.Busy, "What is left of limits.open_requests (%d) is kept for calls", limit).After(10 * time.Second)
+	}
 	if g.draining.Load() || a.snap != g.snapshot.Load() || len(g.switches.List()) > 0 && tool == "" || g.auth.Revoked.Changes(a.caller) {
 		g.calls.wake()
 	}
+	return nil
 }
 
 func (r *registry) remove(w *watch) {

@@ -2,6 +2,7 @@ package policy
 
 import (
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"regexp"
 	"slices"
@@ -117,4 +118,16 @@ func FuzzAHiddenToolNeverPassesTheFilter(f *testing.F) {
 			t.Errorf("%s passes as %s", message, out)
 		}
 	})
+}
+
+func TestAListThatIsTooLargeToReadIsNotPassedOn(t *testing.T) {
+	var padding strings.Builder
+	for i := range 300 {
+		fmt.Fprintf(&padding, `"k%d":0,`, i)
+	}
+	for _, result := range []string{padding.String() + `"tools":[{"name":"secret"}]`, `"tools":[` + strings.Repeat(`{},`, 100_000) + `{"name":"secret"}]`} {
+		if out, err := FilterList(t.Context(), []byte(`{"id":1,"result":{`+result+`}}`), hideSecret); err == nil {
+			t.Errorf("%.30s… became %.30s", result, out)
+		}
+	}
 }

@@ -1,0 +1,122 @@
+package memory
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/mcpgw/mcpgw/internal/refusal"
+)
+
+const mib = 1 << 20
+
+// fill reserves messages of a size for as long as that takes no waiting, and returns their bytes.
+func fill(t *testing.T, b *Budget, owner string, kind Kind, size int64) (held int64) {
+	ctx, cancel := context.WithCancel(b.For(owner).Attach(t.Context()))
+	for cancel(); ; held += size {
+		release, err := Reserve(ctx, kind, size)
+		if err != nil {
+			return held
+		}
+		t.Cleanup(release)
+	}
+}
+
+func TestEachOwnerGetsHalfOfWhatTheOthersLeave(t *testing.T) {
+	b := NewBudget(128 * mib)
+	for i, want := range []int64{64, 32, 16, 8, 4, 2, 1} {
+		if got := fill(t, b, fmt.Sprint(i), Request, mib); got != want*mib {
+			t.Errorf("owner %d holds %d MiB, want %d", i, got/mib, want)
+		}
+	}
+}
+
+func TestRequestsThatFillAShareLeaveRoomForTheirReplies(t *testing.T) {
+	b := NewBudget(128 * mib)
+	if requests, replies := fill(t, b, "ana", Request, 16*mib), fill(t, b, "ana", Reply, 16*mib); requests != 64*mib || replies != 48*mib {
+		t.Errorf("requests got %d MiB, and replies %d", requests/mib, replies/mib)
+	}
+}
+
+func TestAMessageLargerThanTheBudgetPassesAlone(t *testing.T) {
+	b := NewBudget(mib)
+	if first, second := fill(t, b, "ana", Request, 16*mib), fill(t, b, "bo", Request, mib/8); first != 16*mib || second != 0 {
+		t.Errorf("the owners hold %d and %d bytes", first, second)
+	}
+}
+
+func TestARequestWaitsForRoomAndIsThenRefusedByName(t *testing.T) {
+	t.Parallel()
+	b := NewBudget(2 * mib)
+	ctx := b.For("ana").Attach(t.Context())
+	release, _ := Reserve(ctx, Request, mib)
+	time.AfterFunc(50*time.Millisecond, release)
+	if _, err := Reserve(ctx, Request, mib); err != nil {
+		t.Fatal(err)
+	}
+	_, err := Reserve(ctx, Request, mib)
+	if !refusal.Is(err, refusal.Busy) || !strings.Contains(err.Error(), "limits.in_flight_bytes") || refusal.From(err).RetryAfter == 0 {
+		t.Errorf("got %v", err)
+	}
+	time.AfterFunc(50*time.Millisecond, func() { b.Resize(4 * mib) })
+	if _, err := Reserve(ctx, Request, mib); err != nil {
+		t.Errorf("after the budget has grown: %v", err)
+	}
+}
+
+func TestGarbageIsCollectedForWhoeverWaits(t *testing.T) {
+	b := NewBudget(2 * mib)
+	for range 20 {
+		if _, err := Make(b.For("ana").Attach(t.Context()), Request, mib); err != nil {
+			t.Fatal(err)
+		}
+	}
+}
+
+func TestAnAbandonedBufferStopsCounting(t *testing.T) {
+	b := NewBudget(mib)
+	buffer := NewBuffer(b.For("ana").Attach(t.Context()), Reply)
+	if err := buffer.Add(make([]byte, 4*mib)); err != nil || b.Used() < 3*mib {
+		t.Fatalf("%d bytes count, %v", b.Used(), err)
+	}
+	awaitUsed(t, b, 0)
+	if fill(t, b, "bo", Request, 4*mib) == 0 {
+		t.Error("the right to overdraw went with it")
+	}
+}
+
+// Together the messages need many times the budget, and most are half way when it runs out.
+func TestGrowingMessagesAllFinishWithinTheBound(t *testing.T) {
+	t.Parallel()
+	const size, largest = 2 * mib, 3 * mib
+	b, block := NewBudget(size), make([]byte, 64<<10)
+	var all sync.WaitGroup
+	for seed := range uint64(24) {
+		all.Go(func() {
+			random := rand.New(rand.NewPCG(seed, 1))
+			ctx, cancel := context.WithCancel(b.For(fmt.Sprint(seed % 5)).Attach(t.Context()))
+			defer cancel()
+			if seed%4 == 0 {
+				time.AfterFunc(time.Duration(random.IntN(20))*time.Millisecond, cancel)
+			}
+			buffer := NewBuffer(ctx, Reply)
+			defer buffer.Drop()
+			for length := random.Int64N(largest); buffer.Len() < length; time.Sleep(time.Microsecond) {
+				if err := buffer.Add(block); errors.Is(err, context.Canceled) {
+					return
+				} else if used := b.Used(); err != nil || used > size+largest+maxPiece {
+					t.Errorf("seed %d: %d bytes are held, %v", seed, used, err)
+					return
+				}
+			}
+			buffer.Take()
+		})
+	}
+	all.Wait()
+	awaitUsed(t, b, 0)
+}
