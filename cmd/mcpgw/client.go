@@ -25,6 +25,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/operate/control"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/store"
+	"github.com/mcpgw/mcpgw/internal/textfile"
 )
 
 // client is one command's connection to the admin API: at --url, on the control socket of the running gateway,
@@ -67,7 +68,11 @@ func (a *app) connect(cmd *cobra.Command, beforeOpen func(*config.Config) error)
 		if err != nil {
 			return nil, err
 		}
-		g, err := gateway.New(cmd.Context(), cfg, slog.New(slog.DiscardHandler))
+		log := slog.New(slog.DiscardHandler)
+		if beforeOpen == nil { // only the first to open a store can tell that it has been lost
+			log = slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: slog.LevelError}))
+		}
+		g, err := gateway.New(cmd.Context(), cfg, log)
 		if err == nil {
 			c.transport, c.close = relay.InProcess{Handler: g.Control()}, g.Close
 			return c, nil
@@ -88,12 +93,17 @@ func (a *app) servesNamedStore(c *client, restores bool) (bool, error) {
 		return false, err
 	}
 	served, askErr := receive[string](c.send(http.MethodGet, control.StorePath, nil))
-	switch {
-	case err != nil:
-		return true, nil
-	case cfg.Redis != nil:
+	path, _ := a.path()
+	switch text, readErr := textfile.Read(path); {
+	case err == nil && cfg.Redis != nil:
 		return askErr == nil && *served == cfg.StoreName(), nil
-	case restores && askErr == nil && *served != config.Embedded:
+	case !restores:
+		return true, nil
+	case err != nil && (readErr != nil || bytes.Contains(text, []byte("redis_url"))): // there is no telling which store it names
+		return false, err
+	case askErr != nil:
+		return false, errors.New("the gateway that runs here does not say which store it uses; stop it, or upgrade it, before a restore")
+	case *served != config.Embedded:
 		return false, fmt.Errorf("the config names the embedded store, but the gateway that runs here uses %s; set REDIS_URL to restore there, or stop the gateway", *served)
 	}
 	return true, nil

@@ -4,13 +4,16 @@ package faults
 
 import (
 	"fmt"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
+	"github.com/mcpgw/mcpgw/internal/store"
 )
 
 const alarm = "Redis has lost its data"
@@ -98,6 +101,18 @@ func TestALiftedSwitchIsNotWrittenBack(t *testing.T) {
 	if b.Restart(""); b.Call("up", rootKey, "stopped").Status != 200 || strings.Contains(b.Log.String()+other.Log.String(), alarm) {
 		t.Error("lifting a switch was taken for a loss")
 	}
+}
+
+func TestASwitchThatTheFirstReleaseLiftsStaysOff(t *testing.T) {
+	t.Parallel()
+	b := bar(t, gwtest.NewRedis(t).URL, func() {})
+	db, err := store.OpenConfigured(t.Context(), b.Config(), slog.New(slog.DiscardHandler))
+	gwtest.Must(t, err)
+	defer func() { gwtest.Must(t, db.Close(t.Context())) }()
+	time.Sleep(100 * time.Millisecond) // the gateway is done with its own change
+	gwtest.Must(t, db.Backend.Put(t.Context(), store.Switches, store.Row{ID: "tool/stopped"}))
+	gwtest.Must(t, db.Send(t.Context(), "", store.SwitchChanged, ""))
+	awaitStatus(t, 200, func() *gwtest.Reply { return b.Call("up", rootKey, "stopped") })
 }
 
 // evictAll has Redis drop all that its policy lets it.
@@ -255,4 +270,46 @@ func TestAReplicaWithAnOutdatedSecretServesNothing(t *testing.T) {
 	old.Get("/ready", "").Want(503)
 	old.Call("up", anaKey, "echo").Want(503, "MCPGW_SECRET_KEY")
 	up.WantSeen(seen)
+}
+
+func TestAnOutdatedReplicaDoesNotTakeOverAnEmptiedRedis(t *testing.T) {
+	t.Parallel()
+	redis, up := gwtest.NewRedis(t), gwtest.NewUpstream(t, nil)
+	old := start(t, configFor(up), gwtest.RedisEnv(redis.URL))
+	current := start(t, configFor(up), gwtest.RedisEnv(redis.URL), gwtest.Env{"MCPGW_SECRET_KEY": strings.Repeat("n", 40), "MCPGW_SECRET_KEY_PREVIOUS": gwtest.MasterSecret})
+	newKey(&old.Client, "late", "").Want(503) // it has been told by now
+	current.Stop()
+	redis.Restart()
+	time.Sleep(time.Second) // in which it reconnects, and looks at the store
+	if keys := redis.Do("DBSIZE"); keys != "0" {
+		t.Errorf("it has written %s keys", keys)
+	}
+}
+
+func TestTheLossOfOneNodeOfAClusterIsReported(t *testing.T) {
+	t.Parallel()
+	cluster := gwtest.RedisOptions{}.Cluster(t)
+	g := start(t, configFor(gwtest.NewUpstream(t, nil)), gwtest.RedisEnv(cluster.URL))
+	for _, tag := range []string{"{users}", "{keys}", "{grants}", "{signing_keys}"} {
+		if node := cluster.Owner(tag); node != cluster.Owner("{witnesses}") {
+			node.Do("FLUSHALL")
+			g.WaitForLog(alarm)
+			return
+		}
+	}
+	t.Error("every table is on one node")
+}
+
+func TestWhatACommandRevokedIsMissedAtTheNextStart(t *testing.T) {
+	t.Parallel()
+	redis := gwtest.NewRedis(t)
+	g := start(t, configFor(gwtest.NewUpstream(t, nil)), gwtest.RedisEnv(redis.URL))
+	g.Stop()
+	redis.Do("SAVE")
+	cmd := gwtest.Command(t, gwtest.Binary(t), "keys", "revoke", "ana", "--config", g.ConfigPath())
+	cmd.Env = []string{"REDIS_URL=" + redis.URL, "MCPGW_SECRET_KEY=" + gwtest.MasterSecret}
+	gwtest.Must(t, cmd.Run())
+	redis.Restart()
+	g.Restart("")
+	g.WaitForLog(alarm)
 }

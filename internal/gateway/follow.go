@@ -14,7 +14,7 @@ import (
 // restored catches up with a store that a backup has replaced.
 func (g *Gateway) restored(ctx context.Context) error {
 	g.resettleNames()
-	return g.rereadStore(ctx)
+	return errors.Join(g.switches.Restored(ctx), g.signer.Reload(ctx))
 }
 
 func (g *Gateway) rereadStore(ctx context.Context) error {
@@ -51,12 +51,11 @@ type storeGuard struct {
 
 // guardStore makes the first round at once, so that a start says what is wrong with its Redis, and the rest in the background.
 func (g *Gateway) guardStore(ctx context.Context) error {
-	cfg := g.Config()
-	if err := g.db.Witness(ctx, cfg.DataDir, cfg.StoreName()); err != nil {
+	if err := g.db.Witness(ctx); err != nil {
 		return err
 	}
 	s := &storeGuard{Gateway: g, doubts: make(chan struct{}, 1), gaps: make(chan struct{}, 1), unlearnt: true}
-	for _, topic := range []store.Topic{store.Doubt, store.Ended, store.SwitchChanged, store.Missed} {
+	for _, topic := range []store.Topic{store.Doubt, store.Revoked, store.SwitchChanged, store.Missed} {
 		g.db.On(topic, func(string) { bridge.Offer(s.doubts, struct{}{}) })
 	}
 	g.db.On(store.Missed, func(string) { bridge.Offer(s.gaps, struct{}{}) })
@@ -77,12 +76,15 @@ func (g *Gateway) guardStore(ctx context.Context) error {
 
 // round leaves what fails to the next one. A store that is down shows in /ready and in refusals.
 func (s *storeGuard) round(ctx context.Context) {
-	_ = s.db.Attest(ctx)
-	if was := s.outdated; s.db.Outdated() != was {
-		if s.outdated = !was; s.outdated {
-			s.log.Error("the store is now sealed under another master secret, so this replica serves nothing; restart it with the new MCPGW_SECRET_KEY")
-			s.calls.endAll(store.ErrOutdated())
-		}
+	if s.db.Ping(ctx) == nil {
+		_ = s.db.Attest(ctx)
+	}
+	if s.db.Outdated() && !s.outdated {
+		s.log.Error("the store is now sealed under another master secret, so this replica serves nothing; restart it with the new MCPGW_SECRET_KEY")
+		s.calls.endAll(store.ErrOutdated())
+	}
+	if s.outdated = s.db.Outdated(); s.outdated {
+		return
 	}
 	select {
 	case <-s.gaps:

@@ -81,9 +81,6 @@ func New(ctx context.Context, cfg *config.Config, log *slog.Logger) (*Gateway, e
 }
 
 func (g *Gateway) assemble(ctx context.Context, cfg *config.Config) (err error) {
-	for _, topic := range []store.Topic{store.SwitchChanged, store.SigningKeyChanged, store.Missed} {
-		g.db.On(topic, func(string) { bridge.Offer(g.reread, struct{}{}) })
-	}
 	g.audit, g.sessions = audit.NewTrail(g.db, cfg.Audit), relay.NewBinder(g.db.Keyring)
 	g.budget = memory.NewBudget(int64(cfg.Limits.InFlightBytes))
 	g.lobby = lobby.New(func() int64 { return int64(g.Config().Limits.UnauthenticatedBytes) }, g.log)
@@ -95,6 +92,10 @@ func (g *Gateway) assemble(ctx context.Context, cfg *config.Config) (err error) 
 	if g.switches, err = switches.NewBoard(ctx, g.db, g.rulesChanged); err != nil {
 		return err
 	}
+	for _, topic := range []store.Topic{store.SwitchChanged, store.SigningKeyChanged, store.Missed} {
+		g.db.On(topic, func(string) { bridge.Offer(g.reread, struct{}{}) })
+	}
+	bridge.Offer(g.reread, struct{}{}) // for what has changed since they were read
 	g.auth = authn.Shared{
 		DB: g.db, Revoked: revocation.NewList(g.db, g.calls.wake), Throttle: authn.NewThrottle(g.db),
 		Stats: &authn.CacheStats{}, IsIdentityJWT: g.signer.Signed,

@@ -148,7 +148,19 @@ func (db *DB) Restore(ctx context.Context, a *Archive, replace bool) error {
 	if err := db.restoreCounters(ctx, a.counters); err != nil {
 		return err
 	}
-	return errors.Join(db.Publish(ctx, Restored, ""), db.Publish(ctx, Missed, ""))
+	db.witness.restored()
+	now := time.Now()
+	if err := NewTable[time.Time](db, Meta).Put(ctx, restoredID, &now); err != nil {
+		return err
+	}
+	return errors.Join(db.Publish(ctx, Restored, now.Format(time.RFC3339Nano)), db.Publish(ctx, Missed, ""))
+}
+
+const restoredID = "restored"
+
+// RestoredAt returns when a backup was last restored, or nil, for a replica that may have missed the event.
+func (db *DB) RestoredAt(ctx context.Context) (*time.Time, error) {
+	return NewTable[time.Time](db, Meta).Get(ctx, restoredID)
 }
 
 // changes returns the writes that turn a table into rows, sealed under the current master secret.

@@ -9,8 +9,10 @@ import (
 	"os"
 	"path/filepath"
 	"runtime/debug"
+	"slices"
 	"time"
 
+	"github.com/go-json-experiment/json"
 	bolt "go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
 )
@@ -128,4 +130,42 @@ func openChecked(path string, log *slog.Logger) (*bolt.DB, error) {
 		return nil, err
 	}
 	return openFile(path, false)
+}
+
+// checkGuards finds damage that would only make a revocation or a kill switch vanish, since the file has no checksums: in
+// a row's id, in the expiry before it, or in the name of its table.
+func (b *Bolt) checkGuards(db *DB) error {
+	check := func(name Name, bucket *bolt.Bucket) error {
+		if !slices.Contains(Names(), name) && name != countersBucket { // it may also be a later release's
+			id, stored := bucket.Cursor().First()
+			for _, table := range Names() {
+				if _, _, err := db.open(table, string(id), stored[min(len(stored), 8):]); err == nil {
+					return fmt.Errorf("the table %s has lost its name", table)
+				}
+			}
+		}
+		if name != Revocations && name != Switches {
+			return nil
+		}
+		return bucket.ForEach(func(id, stored []byte) error {
+			var sealed struct {
+				Until time.Time `json:"until"`
+			}
+			plain, _, err := db.open(name, string(id), stored[min(len(stored), 8):])
+			if err == nil {
+				err = json.Unmarshal(plain, &sealed)
+			}
+			if err != nil || expiry(stored).IsZero() {
+				return err
+			} else if sealed.Until.IsZero() || sealed.Until.Sub(expiry(stored)) > time.Hour { // one that came from Redis is not exact
+				return fmt.Errorf("a row of %s expires too early", name)
+			}
+			return nil
+		})
+	}
+	return safely(func() error {
+		return b.db.View(func(tx *bolt.Tx) error {
+			return tx.ForEach(func(name []byte, bucket *bolt.Bucket) error { return check(Name(name), bucket) })
+		})
+	})
 }

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/secret"
@@ -56,7 +57,7 @@ func Open(ctx context.Context, backend Backend, keyring *secret.Keyring) (*DB, e
 		return nil, err
 	}
 	if keyring.Rotating() {
-		if err := db.reseal(ctx); err != nil {
+		if err := db.rotate(ctx, probe); err != nil {
 			return nil, fmt.Errorf("changing the master secret: %w", err)
 		}
 	}
@@ -71,25 +72,14 @@ func newReplicaName() string { return secret.Random()[:12] }
 
 // Mark writes the row that marks the store as in use, unless it is there.
 func (db *DB) Mark(ctx context.Context) error {
+	if db.Outdated() { // it would lock out the replicas that have the right secret
+		return ErrOutdated()
+	}
 	if isNew, err := IsNew(ctx, db.Backend); !isNew || err != nil {
 		return err
 	}
 	_, err := db.Backend.Swap(ctx, Meta, nil, Row{ID: probeID, Value: db.seal(Meta, probeID, []byte("{}"))})
 	return err
-}
-
-// checkGuards opens every row whose loss would let someone in. One whose id is damaged would otherwise just not be found.
-func (db *DB) checkGuards(ctx context.Context) error {
-	for _, table := range []Name{Revocations, Switches} {
-		err := each(ctx, db.Backend, table, "", func(row Row) error {
-			_, _, err := db.open(table, row.ID, row.Value)
-			return err
-		})
-		if err != nil {
-			return err
-		}
-	}
-	return nil
 }
 
 // Outdated reports whether the store has been sealed under another master secret. This replica then hears of no revocation.
@@ -133,11 +123,6 @@ func (db *DB) Close(ctx context.Context) error {
 		case <-released:
 		case <-ctx.Done():
 		}
-	}
-	db.witness.mu.Lock()
-	defer db.witness.mu.Unlock()
-	if db.witness.important {
-		db.witness.save()
 	}
 	return db.Backend.Close()
 }
@@ -189,9 +174,23 @@ func each(ctx context.Context, backend Backend, table Name, prefix string, visit
 	}
 }
 
+// rotate seals every row under the new secret. A replica that still runs with the old one is then sent what it cannot open,
+// at which it looks at the store and stops writing. What it wrote until then is sealed again too.
+func (db *DB) rotate(ctx context.Context, probe []byte) error {
+	_, begins, _ := db.open(Meta, probeID, probe)
+	if err := db.reseal(ctx); err != nil || !begins || !db.Shared() {
+		return err
+	}
+	if err := db.Send(ctx, "", Missed, ""); err != nil {
+		return err
+	}
+	time.Sleep(time.Second)
+	return db.reseal(ctx)
+}
+
 // reseal does the meta table last, so that the new secret alone opens the store only once it opens every row.
 func (db *DB) reseal(ctx context.Context) error {
-	for _, table := range append(Names()[1:], Meta) {
+	for _, table := range slices.Concat(Names()[1:], db.witnessTables()[1:], []Name{Meta}) {
 		err := each(ctx, db.Backend, table, "", func(row Row) error {
 			plain, stale, err := db.open(table, row.ID, row.Value)
 			if err != nil && !slices.Contains(durable(), table) { // a replica with an outdated secret has left it

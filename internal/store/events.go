@@ -43,8 +43,8 @@ func (db *DB) On(topic Topic, handle func(payload string)) {
 func (db *DB) Publish(ctx context.Context, topic Topic, payload string) error {
 	db.raise(topic, payload)
 	err := db.Send(ctx, "", topic, payload)
-	if err == nil && (topic == Revoked || topic == SwitchChanged) {
-		_ = db.advance(ctx, true) // so that a store which goes back to before this change is found out; the next round tries again
+	if err == nil && db.Shared() && (topic == Revoked || topic == SwitchChanged) {
+		_ = db.Attest(ctx) // so that a store which goes back to before this change is found out; the next round tries again
 	}
 	return err
 }

@@ -13,6 +13,9 @@ import (
 	"github.com/mcpgw/mcpgw/internal/secret"
 )
 
+// usedFile is an empty file that shows that data_dir has had a store.
+const usedFile = "store.made"
+
 // OpenConfigured opens the store that the config names, with the master secret.
 func OpenConfigured(ctx context.Context, cfg *config.Config, log *slog.Logger) (*DB, error) {
 	var backend Backend
@@ -30,10 +33,14 @@ func OpenConfigured(ctx context.Context, cfg *config.Config, log *slog.Logger) (
 	if err == nil {
 		db, err = Open(ctx, backend, keyring(cfg, master))
 	}
-	if err == nil && !db.Shared() {
-		if err = db.checkGuards(ctx); err != nil {
+	if b, embedded := backend.(*Bolt); embedded && err == nil {
+		if err = b.checkGuards(db); err != nil {
 			err = fmt.Errorf("%s: %w (%w)", filepath.Join(cfg.DataDir, FileName), ErrDamaged, err)
 		}
+	} else if embedded && errors.Is(err, ErrWrongSecret) {
+		err = fmt.Errorf("%w. If the secret is right, the file is damaged; move it aside and restore a backup", err)
+	} else if err == nil {
+		db.witness.path, db.witness.store = filepath.Join(cfg.DataDir, witnessFile), cfg.StoreName()
 	}
 	if err != nil {
 		return nil, errors.Join(err, backend.Close())
@@ -59,12 +66,17 @@ func masterSecret(ctx context.Context, cfg *config.Config, backend Backend, log 
 		return "", err
 	}
 	path := filepath.Join(cfg.DataDir, secret.MasterFile)
+	used := filepath.Join(cfg.DataDir, usedFile)
+	_, usedErr := os.Stat(used)
 	master, err := existingMaster(cfg)
 	switch {
 	case isNew && cfg.Redis != nil:
 		log.Warn("Redis is empty, so a new store begins; if gateways have used it before, restore a backup")
-	case isNew && err == nil && cfg.Env.SecretKey == "":
-		log.Error("a new store begins beside an old master secret; if the store was lost, so were its revocations and kill switches, so restore a backup", "secret", path)
+	case isNew && (usedErr == nil || err == nil && cfg.Env.SecretKey == ""):
+		log.Error("a new store begins where there was one; if that was lost, so were its revocations and kill switches, so restore a backup", "data_dir", cfg.DataDir)
+	}
+	if cfg.Redis == nil && usedErr != nil {
+		_ = os.WriteFile(used, nil, 0o600) // without it, only secret.key shows that there was a store
 	}
 	if !errors.Is(err, os.ErrNotExist) {
 		return master, err

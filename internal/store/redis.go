@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -35,7 +36,7 @@ type Redis struct {
 // kept reports whether a table's rows have no expiry in Redis, so that a volatile-* policy cannot evict them. They are those
 // whose loss would let someone in. Each has its expiry sealed inside, and prune deletes it.
 func kept(table Name) bool {
-	return table == Revocations || table == Codes || table == Lifts || table == Witnesses
+	return table == Revocations || table == Codes || table == Lifts || strings.HasSuffix(string(table), string(Witnesses))
 }
 
 // luaRow stores a row, or deletes it if its value is empty or its time has passed. ARGV[1] says whether the table is kept.
@@ -68,6 +69,9 @@ if ARGV[2] == '1' and (redis.call('GET', KEYS[1]) or '') ~= ARGV[3] then return 
 write(KEYS[1], ARGV[5], ARGV[6])
 return 1`)
 )
+
+// slotMate joins two names into that of a table which a cluster keeps in the slot of the first.
+const slotMate = "}:{"
 
 func (r *Redis) base(table Name) string { return r.prefix + ":{" + string(table) + "}:" }
 

@@ -56,8 +56,12 @@ func (r *Redis) replicate(ctx context.Context, table Name, change func() (bool, 
 	confirmed := pipeline.Do(ctx, "WAIT", 1, (redisTimeout * 3 / 4).Milliseconds())
 	info := pipeline.Info(ctx, "replication")
 	_, _ = pipeline.Exec(ctx) // each command has its own error
+	moved := redis.HasErrorPrefix(fenced.Err(), "MOVED")
+	if cluster, ok := r.client.(*redis.ClusterClient); ok && moved {
+		cluster.ReloadState(ctx)
+	}
 	// Neither a slot that is being moved nor a service that refuses WAIT lets the write be confirmed. Risks tells of the second.
-	unconfirmable := redis.HasErrorPrefix(fenced.Err(), "ASK") || refusedByRedis(confirmed.Err())
+	unconfirmable := moved || redis.HasErrorPrefix(fenced.Err(), "ASK") || refusedByRedis(confirmed.Err())
 	if err := cmp.Or(fenced.Err(), confirmed.Err(), info.Err()); err != nil && (!unconfirmable || info.Err() != nil) {
 		return false, err
 	}

@@ -15,6 +15,7 @@ func TestADamagedStoreIsRefusedWithARemedyAndLeftAsItIs(t *testing.T) {
 	t.Parallel()
 	s := newSite(t, demo)
 	s.run("keys create kept")
+	s.run("kill-switch on all")
 	s.run("backup saved")
 	path := filepath.Join(s.dir, ".mcpgw", store.FileName)
 	whole, err := os.ReadFile(path)
@@ -22,7 +23,9 @@ func TestADamagedStoreIsRefusedWithARemedyAndLeftAsItIs(t *testing.T) {
 	page := os.Getpagesize()
 	for name, damaged := range map[string][]byte{
 		"empty": {}, "cut short": whole[:3*page], "text": []byte(strings.Repeat("not a store\n", 5000)),
-		"zeroed": append(bytes.Clone(whole[:2*page]), make([]byte, len(whole)-2*page)...),
+		"renamed": bytes.ReplaceAll(whole, []byte("switches"), []byte("switcher")),
+		"expired": bytes.ReplaceAll(whole, []byte("all/\x00\x00\x00\x00\x00\x00\x00\x00"), []byte("all/\x00\x00\x00\x00\x00\x00\x00\x01")),
+		"zeroed":  append(bytes.Clone(whole[:2*page]), make([]byte, len(whole)-2*page)...),
 	} {
 		gwtest.Must(t, os.WriteFile(path, damaged, 0o600))
 		for _, command := range []string{"serve", "keys list"} {
@@ -48,6 +51,10 @@ func TestRestoreWritesOnlyToTheStoreThatItWasTold(t *testing.T) {
 	s.env = append(embedded[:len(embedded):len(embedded)], "REDIS_URL="+redis.URL)
 	s.run("restore saved --replace")
 	wantNone(t, "Redis", s.run("keys list", "earlier"), "later")
+	s.env = embedded[:0]
+	s.write("other.yaml", demo+"redis_url: "+redis.URL) // which does not load without a master secret
+	s.fail("restore saved --replace --config other.yaml", "MCPGW_SECRET_KEY")
+	s.fail("restore saved --replace --config missing.yaml", "missing.yaml")
 	s.env = embedded
 	s.run("keys list", "later")
 }
@@ -64,4 +71,12 @@ func TestAFullDiskAtTheFirstStartLeavesNoStoreBehind(t *testing.T) {
 		}
 		s.run("keys create second")
 	}
+}
+
+func TestTheFirstToFindTheStoreMissingSaysSo(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, demo, "MCPGW_SECRET_KEY="+gwtest.MasterSecret)
+	s.run("keys create first")
+	gwtest.Must(t, os.Remove(filepath.Join(s.dir, ".mcpgw", store.FileName)))
+	s.run("keys list", "a new store begins where there was one")
 }

@@ -60,12 +60,18 @@ type Board struct {
 
 	loading sync.Mutex // keeps an older reading from replacing a newer one
 	thrown  atomic.Pointer[[]Switch]
+	// unrecorded is set when a replica of the first release, which records no lifts, has changed a switch.
+	unrecorded atomic.Bool
 }
+
+// recordsLifts is the payload by which a change is known not to be the first release's.
+const recordsLifts = "lifts"
 
 // NewBoard reads the switches. It calls onChange whenever a Reload finds others.
 func NewBoard(ctx context.Context, db *store.DB, onChange func()) (*Board, error) {
 	b := &Board{db: db, table: store.NewTable[Switch](db, store.Switches), lifts: store.NewTable[lift](db, store.Lifts), onChange: onChange}
 	b.thrown.Store(&[]Switch{})
+	db.On(store.SwitchChanged, func(payload string) { b.unrecorded.CompareAndSwap(false, payload != recordsLifts) })
 	return b, b.Reload(ctx)
 }
 
@@ -73,6 +79,7 @@ func NewBoard(ctx context.Context, db *store.DB, onChange func()) (*Board, error
 func (b *Board) Reload(ctx context.Context) error {
 	b.loading.Lock()
 	defer b.loading.Unlock()
+	unrecorded := b.unrecorded.Swap(false)
 	items, err := b.table.Find(ctx, store.Query{}, nil)
 	if err != nil {
 		return err
@@ -81,7 +88,10 @@ func (b *Board) Reload(ctx context.Context) error {
 	for i, item := range items {
 		thrown[i] = *item.Value
 	}
-	lost, err := b.lost(ctx, thrown)
+	var lost []Switch
+	if !unrecorded || !b.db.Intact(ctx) {
+		lost, err = b.lost(ctx, thrown)
+	}
 	if thrown = append(thrown, lost...); len(lost) > 0 {
 		slices.SortFunc(thrown, func(a, b Switch) int { return cmp.Compare(a.ID(), b.ID()) })
 	}
@@ -108,6 +118,18 @@ func (b *Board) lost(ctx context.Context, stored []Switch) (lost []Switch, err e
 		err = cmp.Or(err, failure)
 	}
 	return lost, err
+}
+
+// Restored throws anew the switches that a backup has brought back, so that their earlier lifts no longer count.
+func (b *Board) Restored(ctx context.Context) error {
+	err := b.Reload(ctx)
+	for _, s := range b.List() {
+		if l, _ := b.lifts.Get(ctx, s.ID()); l != nil && !l.At.Before(s.At) && err == nil {
+			s.At = time.Now()
+			err = b.Throw(ctx, &s)
+		}
+	}
+	return err
 }
 
 // List returns the thrown switches in the order of their ids.
@@ -153,7 +175,7 @@ func (b *Board) announce(ctx context.Context) error {
 	if err := b.Reload(ctx); err != nil {
 		return err
 	}
-	return b.db.Publish(ctx, store.SwitchChanged, "")
+	return b.db.Publish(ctx, store.SwitchChanged, recordsLifts)
 }
 
 // Check refuses a request that a switch covers. tool is empty unless the request calls one.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	lru "github.com/hashicorp/golang-lru/v2"
@@ -27,7 +28,12 @@ type known struct {
 	deleted bool
 }
 
-type memory struct{ keys, others *lru.Cache[string, known] }
+type memory struct {
+	keys, others *lru.Cache[string, known]
+
+	mu         sync.Mutex
+	restoredAt time.Time
+}
 
 func newMemory(db *store.DB) *memory {
 	m := &memory{}
@@ -41,14 +47,26 @@ func newMemory(db *store.DB) *memory {
 		}
 		m.of(tag).Add(tag, k)
 	})
-	db.On(store.Restored, func(string) { // the operator has brought the keys of a backup back
-		for _, tag := range m.keys.Keys() {
-			if k, _ := m.keys.Peek(tag); k.deleted {
-				m.keys.Remove(tag)
-			}
-		}
+	db.On(store.Restored, func(payload string) {
+		at, _ := time.Parse(time.RFC3339Nano, payload)
+		m.restored(at)
 	})
 	return m
+}
+
+// restored forgets which keys were deleted, once for each restore, since the operator has brought those of a backup back.
+func (m *memory) restored(at time.Time) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if !at.After(m.restoredAt) {
+		return
+	}
+	m.restoredAt = at
+	for _, tag := range m.keys.Keys() {
+		if k, _ := m.keys.Peek(tag); k.deleted {
+			m.keys.Remove(tag)
+		}
+	}
 }
 
 func (m *memory) of(tag string) *lru.Cache[string, known] {
@@ -77,6 +95,11 @@ func (l *List) announce(ctx context.Context, when, tag string) error {
 
 // Learn reads the store's revocations into memory.
 func (l *List) Learn(ctx context.Context) error {
+	if at, err := l.db.RestoredAt(ctx); err != nil {
+		return err
+	} else if at != nil {
+		l.memory.restored(*at)
+	}
 	for q := (store.Query{Limit: 500}); ; {
 		items, err := l.table.List(ctx, q)
 		if err != nil || len(items) == 0 {

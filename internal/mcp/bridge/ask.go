@@ -9,6 +9,7 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+	"github.com/mcpgw/mcpgw/internal/memory"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/secret"
 	"github.com/mcpgw/mcpgw/internal/store"
@@ -21,6 +22,8 @@ const (
 
 var (
 	sentAnswers = store.Quota{What: "bytes of answers between replicas", Limit: 8 << 20, Window: 10 * time.Second}
+	// Two windows of it fit the 32 MiB that Redis keeps for a subscriber.
+	largeAnswers = store.Quota{What: "bytes of everyone's large answers between replicas", Limit: 12 << 20, Window: 10 * time.Second}
 
 	errWithdrawn = errors.New("the server has withdrawn its question")
 	// errUnasked means that the request through which a question was to go has ended. Another may carry it.
@@ -63,7 +66,7 @@ func (b *Bridge) ask(ctx context.Context, r *Request, question *rpc.Message, out
 }
 
 // passAnswer takes a client's answer to the ask that waits for it. Redis drops subscribers that fall far behind, and with
-// them everyone's broadcasts, so what one person can send between replicas is bounded.
+// them everyone's broadcasts, so what one person, and everyone, can send between replicas is bounded.
 func (b *Bridge) passAnswer(ctx context.Context, person string, id jsontext.Value, answer []byte) error {
 	name := signalName(person, "answer", string(id))
 	if b.Signals.Raise(name, string(answer)) || !b.db.Shared() || !strings.HasPrefix(rpc.As[string](id), questionPrefix) {
@@ -74,6 +77,11 @@ func (b *Bridge) passAnswer(ctx context.Context, person string, id jsontext.Valu
 	}
 	if err := sentAnswers.TakeMany(ctx, b.db, person, len(answer)); err != nil {
 		return err
+	}
+	if len(answer) > memory.Small {
+		if err := largeAnswers.TakeMany(ctx, b.db, "all", len(answer)); err != nil {
+			return err
+		}
 	}
 	return b.Signals.send(ctx, name, string(answer))
 }
