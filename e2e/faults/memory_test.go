@@ -52,7 +52,7 @@ func TestACallerPastItsShareIsRefusedByNameAndOthersAreServed(t *testing.T) {
 		tools(w, r)
 	})
 	yaml := configFor(up) + fmt.Sprintf("  slow: {url: %q, bridge: false}\n", up.URL+"/slow")
-	g, body := start(t, yaml+"limits: {in_flight_bytes: 4MiB}"), largeCall("echo", 1000<<10)
+	g, body := start(t, yaml+"limits: {in_flight_bytes: 9MiB}"), largeCall("echo", 1000<<10)
 	held := make(chan map[int]int)
 	go func() { held <- atOnce(2, func(int) int { return g.Post("/slow/mcp", anaKey, body).Status }) }()
 	gwtest.Eventually(t, "two calls at the server", func() bool { return len(up.Seen()) == 2 })
@@ -130,7 +130,7 @@ func TestOpenRequestsAreSharedAndStreamsLeaveRoomForCalls(t *testing.T) {
 	var opened []int
 	open := func(credential string) {
 		n := 0
-		for n < 20 && g.Open("GET", "/up/mcp", credential, "").StatusCode == 200 {
+		for n < 20 && g.Open("GET", "/up/mcp", credential, "").StatusCode == http.StatusOK {
 			n++
 		}
 		g.Get("/up/mcp", credential).Want(503, "limits.open_requests")

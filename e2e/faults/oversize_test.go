@@ -98,7 +98,7 @@ func oversized(w http.ResponseWriter, r *http.Request) {
 	case r.URL.Path == "/members":
 		fmt.Fprint(w, answer, `{"tools":[],`, repeated(`"k%d":0`, 2560), `}}`)
 	case r.URL.Path == "/headers":
-		w.Header().Set("X-Large", strings.Repeat("x", 2560<<10))
+		w.Header().Set("X-Large", strings.Repeat("x", 640<<10))
 	case r.URL.Path == "/failure":
 		w.WriteHeader(http.StatusBadRequest)
 		pour(w, "", 10<<20)
@@ -170,7 +170,7 @@ func trials(idp *gwtest.IdP) []trial {
 		{"`message_bytes`: a command's line of 640 MiB", false, asking("/line/mcp", list), []string{"502"}},
 		{"A list's items: 1,000,000", false, asking("/items/mcp", list), []string{"502", "100000 items"}},
 		{"A result's members: 2,560", false, asking("/members/mcp", list), []string{"502"}},
-		{"A server's headers: 2.5 MiB", false, asking("/headers/mcp", list), []string{"502"}},
+		{"A server's headers: 640 KiB", false, asking("/headers/mcp", list), []string{"502"}},
 		{"A server's error: 10 MiB", false, asking("/failure/mcp", list), []string{"502"}},
 		{"A key set: 10 MiB", false, func(_ *testing.T, p process) string { return told(p.Call("sso", idp.Token(`{}`), "echo")) }, []string{"503"}},
 		{"`page_size`: 10,000 tools", false, func(_ *testing.T, p process) string {
@@ -253,7 +253,7 @@ func TestOpenRequestsHoldAtTenTimesTheirLimitUnderAMemoryCap(t *testing.T) {
 			send := func(method, key, body string) int {
 				resp, err := client.Do(p.Request(t.Context(), method, "/up/mcp", key, body))
 				gwtest.Must(t, err)
-				if resp.StatusCode != 200 || body != "" {
+				if resp.StatusCode != http.StatusOK || body != "" {
 					_ = resp.Body.Close()
 				}
 				return resp.StatusCode

@@ -90,7 +90,7 @@ func (s *soaked) listen() {
 	defer cancel()
 	if resp, err := s.HTTP().Do(s.Request(ctx, "GET", "/mcp", anaKey, "", session...)); err == nil {
 		_, _ = io.Copy(io.Discard, bufio.NewReader(resp.Body))
-		if _ = resp.Body.Close(); resp.StatusCode == 200 {
+		if _ = resp.Body.Close(); resp.StatusCode == http.StatusOK {
 			s.streams.Add(1)
 		}
 	}

@@ -63,7 +63,7 @@ func TestStrangersPushOutEachOtherAndNobodyElse(t *testing.T) {
 			g.WaitForLog("limits.unauthenticated_bytes")
 
 			fmt.Fprint(slow, "Host: localhost\r\n\r\n")
-			if resp, err := http.ReadResponse(bufio.NewReader(slow), nil); err != nil || resp.StatusCode != 200 {
+			if resp, err := http.ReadResponse(bufio.NewReader(slow), nil); err != nil || resp.StatusCode != http.StatusOK {
 				t.Errorf("the oldest connection, from another address, got %v", err)
 			}
 			close(gate)

@@ -166,7 +166,7 @@ func TestCredentialsThatCouldBeReadTwoWaysAreRefused(t *testing.T) {
 		maps.Copy(r.Header, h)
 		resp, err := g.HTTP().Do(r)
 		gwtest.Must(t, err)
-		if body, _ := io.ReadAll(resp.Body); resp.Body.Close() != nil || resp.StatusCode != 401 || strings.Contains(string(body), "Missing") {
+		if body, _ := io.ReadAll(resp.Body); resp.Body.Close() != nil || resp.StatusCode != http.StatusUnauthorized || strings.Contains(string(body), "Missing") {
 			t.Errorf("%v got %d %s", h, resp.StatusCode, body)
 		}
 	}

@@ -63,7 +63,7 @@ func (c *Config) setDefaults() {
 	}
 	c.Limits = Limits{
 		RequestBytes: 16 << 20, MessageBytes: 64 << 20, HeaderBytes: 64 << 10, JSONDepth: 256, StreamsPerCaller: 10_000,
-		HeaderCount: 200, InFlightBytes: Bytes(memory.Limit() / 8), UnauthenticatedBytes: Bytes(min(memory.Limit()/16, 48<<20+memory.Limit()/64)),
+		HeaderCount: 200, InFlightBytes: Bytes(memory.Limit() / 16 * 3), UnauthenticatedBytes: Bytes(min(memory.Limit()/16, 48<<20+memory.Limit()/64)),
 		OpenRequests: int(memory.Limit() / (128 << 10)),
 		BodyTimeout:  Duration(30 * time.Second), ShutdownTimeout: Duration(25 * time.Second),
 		ListTimeout: Duration(5 * time.Second), ListMaxAge: Duration(10 * time.Second), PageSize: 1000, CachedCallers: 10_000,

@@ -3,8 +3,11 @@ package gateway
 import (
 	"context"
 	"errors"
+	"maps"
 	"net/http"
+	"runtime"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/mcpgw/mcpgw/internal/access/policy"
@@ -12,6 +15,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
 	"github.com/mcpgw/mcpgw/internal/mcp/relay"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+	"github.com/mcpgw/mcpgw/internal/memory"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 )
 
@@ -67,6 +71,17 @@ func (g *Gateway) translate(ctx context.Context, w *relay.Writer, d *destination
 	}
 	if backend == nil {
 		backend = d.backend()
+	}
+	// What is renamed or filtered is a copy. The server's own result is kept while that is written, since that is what counts.
+	var original atomic.Pointer[rpc.Object]
+	defer runtime.KeepAlive(&original)
+	server := backend
+	backend = func(ctx context.Context, r *bridge.Request, out bridge.Sink) (rpc.Object, error) {
+		result, err := server(ctx, r, out)
+		if result.Size() > memory.Small {
+			original.Store(new(maps.Clone(result)))
+		}
+		return result, err
 	}
 	if d.through != nil {
 		backend = d.through(backend)

@@ -15,31 +15,34 @@ import (
 
 const mib = 1 << 20
 
-// fill reserves messages of a size for as long as that takes no waiting, and returns their bytes.
+// fill makes messages of a size for as long as that takes no waiting, and returns their bytes.
 func fill(t *testing.T, b *Budget, owner string, kind Kind, size int64) (held int64) {
-	ctx, cancel := context.WithCancel(b.For(owner).Attach(t.Context()))
+	ctx, cancel := context.WithCancel(t.Context())
 	for cancel(); ; held += size {
-		release, err := Reserve(ctx, kind, size)
+		h, err := take(b.For(owner).Attach(ctx), kind, size, false)
 		if err != nil {
 			return held
 		}
-		t.Cleanup(release)
+		h.settle(size)
 	}
 }
 
-func TestEachOwnerGetsHalfOfWhatTheOthersLeave(t *testing.T) {
-	b := NewBudget(128 * mib)
-	for i, want := range []int64{64, 32, 16, 8, 4, 2, 1} {
-		if got := fill(t, b, fmt.Sprint(i), Request, mib); got != want*mib {
+func TestEachOwnerGetsHalfOfWhatTheOthersLeaveAndOneMessage(t *testing.T) {
+	b := NewBudget(192 * mib)
+	for i, want := range []int64{65, 32, 16, 8, 4, 2, 1} {
+		if got := fill(t, b, fmt.Sprint(i), Reply, mib); got != want*mib {
 			t.Errorf("owner %d holds %d MiB, want %d", i, got/mib, want)
 		}
 	}
 }
 
-func TestRequestsThatFillAShareLeaveRoomForTheirReplies(t *testing.T) {
-	b := NewBudget(128 * mib)
-	if requests, replies := fill(t, b, "ana", Request, 16*mib), fill(t, b, "ana", Reply, 16*mib); requests != 64*mib || replies != 48*mib {
-		t.Errorf("requests got %d MiB, and replies %d", requests/mib, replies/mib)
+func TestRequestsLeaveRoomForTheirRepliesAndForModestCallers(t *testing.T) {
+	b, requests := NewBudget(192*mib), int64(0)
+	for i := range 9 {
+		requests += fill(t, b, fmt.Sprint(i), Request, 16*mib)
+	}
+	if replies, modest := fill(t, b, "0", Reply, 16*mib), fill(t, b, "bo", Request, 64<<10); requests != 96*mib || replies != 80*mib || modest != 512<<10 {
+		t.Errorf("requests got %d MiB, replies %d MiB, and a modest caller %d KiB", requests/mib, replies/mib, modest>>10)
 	}
 }
 
@@ -50,9 +53,31 @@ func TestAMessageLargerThanTheBudgetPassesAlone(t *testing.T) {
 	}
 }
 
+func TestAStalledMessageHoldsUpNoneThatFits(t *testing.T) {
+	b := NewBudget(12 * mib)
+	stalled := NewBuffer(b.For("ana").Attach(t.Context()), Reply)
+	defer stalled.Drop()
+	if err := stalled.Add(make([]byte, 5*mib)); err != nil || fill(t, b, "bo", Reply, 5*mib/2) == 0 {
+		t.Errorf("past its share, it keeps out another owner's: %v", err)
+	}
+}
+
+func TestAnOwnerWithManyBlockedWritesIsHurried(t *testing.T) {
+	b, patient := NewBudget(8*Backlog), map[string]int{}
+	for _, owner := range []string{"ana", "bo"} {
+		for b.For(owner).BeginWrite() {
+			patient[owner]++
+		}
+		b.For(owner).EndWrite()
+	}
+	if patient["ana"] != 4 || patient["bo"] != 2 {
+		t.Errorf("so many writes may block: %v", patient)
+	}
+}
+
 func TestARequestWaitsForRoomAndIsThenRefusedByName(t *testing.T) {
 	t.Parallel()
-	b := NewBudget(2 * mib)
+	b := NewBudget(4 * mib)
 	ctx := b.For("ana").Attach(t.Context())
 	release, _ := Reserve(ctx, Request, mib)
 	time.AfterFunc(50*time.Millisecond, release)
@@ -63,7 +88,7 @@ func TestARequestWaitsForRoomAndIsThenRefusedByName(t *testing.T) {
 	if !refusal.Is(err, refusal.Busy) || !strings.Contains(err.Error(), "limits.in_flight_bytes") || refusal.From(err).RetryAfter == 0 {
 		t.Errorf("got %v", err)
 	}
-	time.AfterFunc(50*time.Millisecond, func() { b.Resize(4 * mib) })
+	time.AfterFunc(50*time.Millisecond, func() { b.Resize(12 * mib) })
 	if _, err := Reserve(ctx, Request, mib); err != nil {
 		t.Errorf("after the budget has grown: %v", err)
 	}
@@ -109,7 +134,7 @@ func TestGrowingMessagesAllFinishWithinTheBound(t *testing.T) {
 			for length := random.Int64N(largest); buffer.Len() < length; time.Sleep(time.Microsecond) {
 				if err := buffer.Add(block); errors.Is(err, context.Canceled) {
 					return
-				} else if used := b.Used(); err != nil || used > size+largest+maxPiece {
+				} else if used := b.Used(); err != nil || used > size+largest+2*maxPiece {
 					t.Errorf("seed %d: %d bytes are held, %v", seed, used, err)
 					return
 				}

@@ -36,12 +36,12 @@ func (b *Buffer) room(hint int) ([]byte, error) {
 		b.last = append(make([]byte, 0, min(max(2*len(b.last), len(b.last)+hint), Small)), b.last...)
 	default:
 		size := min(length, maxPiece)
-		if share := ShareOf(b.ctx); b.hold == nil && share.budget != nil {
-			b.hold = &hold{Share: share}
+		if share := ShareOf(b.ctx); b.hold == nil && share != nil {
+			b.hold = &hold{Share: share, kind: b.kind}
 			runtime.AddCleanup(&b.last[0], (*hold).abandon, b.hold)
 		}
 		if b.hold != nil {
-			if err := b.hold.grow(b.ctx, b.kind, size); err != nil {
+			if err := b.hold.grow(b.ctx, size); err != nil {
 				return nil, err
 			}
 		}
@@ -93,7 +93,7 @@ func (b *Buffer) Drop() {
 func ReadUpTo(ctx context.Context, kind Kind, body io.Reader, length, limit int64) (data []byte, all io.Reader, err error) {
 	if length > limit {
 		return nil, body, nil
-	} else if length >= 0 && (length <= Small || ShareOf(ctx).budget != nil) {
+	} else if length >= 0 && (length <= Small || ShareOf(ctx) != nil) {
 		if data, err = Make(ctx, kind, length); err == nil {
 			_, err = io.ReadFull(body, data[:length])
 		}

@@ -48,7 +48,7 @@ func TestRestoreWritesOnlyToTheStoreThatItWasTold(t *testing.T) {
 	s.run("backup saved")
 	s.run("keys create later")
 	embedded := s.env
-	s.env = append(embedded[:len(embedded):len(embedded)], "REDIS_URL="+redis.URL)
+	s.env = []string{embedded[0], "REDIS_URL=" + redis.URL}
 	s.run("restore saved --replace")
 	wantNone(t, "Redis", s.run("keys list", "earlier"), "later")
 	s.env = embedded[:0]

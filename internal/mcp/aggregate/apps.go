@@ -89,11 +89,14 @@ func (v *View) namesOfItsOwn(ctx context.Context, r *bridge.Request, server stri
 	}
 	return result.With("contents", rpc.MapItems(result["contents"], func(raw jsontext.Value) jsontext.Value {
 		content := rpc.ParseObject(raw)
-		if strings.ReplaceAll(content.String("mimeType"), " ", "") != pageType || !content.Has("text") {
+		if strings.ReplaceAll(content.String("mimeType"), " ", "") != pageType || !content.Has("text") || len(raw) > maxPage {
 			return raw
 		}
-		page := content.String("text")
+		page := rpc.As[string](content["text"])
 		at := len(pageStart.FindString(page))
 		return content.With("text", rpc.Quote(page[:at]+fmt.Sprintf(renamer, table)+page[at:])).Raw()
 	}))
 }
+
+// maxPage is the size of the largest page that is taken apart to add the script.
+const maxPage = 16 << 20

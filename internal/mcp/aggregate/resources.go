@@ -3,6 +3,7 @@ package aggregate
 import (
 	"bytes"
 	"context"
+	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -160,13 +161,15 @@ func (v *View) findResource(ctx context.Context, r *bridge.Request, public strin
 // publish returns o with the URI in one of its members made public.
 func (u *uris) publish(o rpc.Object, field, server string) rpc.Object {
 	if uri := o.String(field); uri != "" {
-		return o.With(field, rpc.Quote(u.public(server, uri)))
+		if public := u.public(server, uri); public != uri {
+			return o.With(field, rpc.Quote(public))
+		}
 	}
 	return o
 }
 
 // publishResult makes the URIs of links, embedded resources and contents public, wherever the protocol has them in a result.
-// Those are at most four objects deep.
+// Those are at most four objects deep. What does not change is not copied.
 func (u *uris) publishResult(o rpc.Object, server string, depth int) rpc.Object {
 	for _, field := range [...]string{"content", "contents", "messages", "resource", "result"} {
 		if depth == 4 || !bytes.Contains(o[field], []byte(`"uri"`)) {
@@ -174,17 +177,21 @@ func (u *uris) publishResult(o rpc.Object, server string, depth int) rpc.Object 
 		}
 		publish := func(raw jsontext.Value) jsontext.Value {
 			part := rpc.ParseObject(raw)
-			if part == nil {
-				return raw
-			} else if field == "resource" || field == "contents" || part.String("type") == "resource_link" {
-				return u.publish(part, "uri", server).Raw()
+			var public rpc.Object
+			if field == "resource" || field == "contents" || part.String("type") == "resource_link" {
+				public = u.publish(part, "uri", server)
+			} else {
+				public = u.publishResult(part, server, depth+1)
 			}
-			return u.publishResult(part, server, depth+1).Raw()
+			if maps.EqualFunc(part, public, func(a, b jsontext.Value) bool { return rpc.Same(a, b) }) {
+				return raw
+			}
+			return public.Raw()
 		}
 		if o[field].Kind() == '[' {
-			o[field] = rpc.MapItems(o[field], publish)
+			o = o.With(field, rpc.MapItems(o[field], publish))
 		} else {
-			o[field] = publish(o[field])
+			o = o.With(field, publish(o[field]))
 		}
 	}
 	return o

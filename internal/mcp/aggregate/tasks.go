@@ -73,15 +73,13 @@ func (v *View) listTasks(ctx context.Context, r *bridge.Request) rpc.Object {
 			continue
 		}
 		group.Go(func() {
-			pages, err := m.Backend.Pages(ctx, m.Request.For(rpc.TasksList, nil), m.MaxBytes)
+			list, err := m.Backend.List(ctx, m.Request.For(rpc.TasksList, nil), m.MaxBytes)
 			if err != nil {
 				v.Members.LeftOut(m.Server, err)
 			}
-			for _, page := range pages {
-				for task := range rpc.Items(page["tasks"]) {
-					if task, _ = catalog.Mend(rpc.TasksList, task, false); task != nil {
-						tasks[i] = append(tasks[i], publishTasks(rpc.ParseObject(task), m.Server).Raw())
-					}
+			for task := range rpc.Items(list["tasks"]) {
+				if task, _ = catalog.Mend(rpc.TasksList, task, false); task != nil {
+					tasks[i] = append(tasks[i], publishTasks(rpc.ParseObject(task), m.Server).Raw())
 				}
 			}
 		})

@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"runtime/debug"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/mcpgw/mcpgw/internal/caller"
@@ -34,6 +35,8 @@ type Bridge struct {
 	clients   *clientSessions
 	link      *handover.Link
 	processes stdio.Keeper
+	// sessionBytes is about what the sessions at all servers take.
+	sessionBytes atomic.Int64
 
 	mu     sync.Mutex
 	parked map[string]*parkedCall // by requestState

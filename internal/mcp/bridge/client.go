@@ -3,6 +3,7 @@ package bridge
 import (
 	"cmp"
 	"slices"
+	"strings"
 
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 	"github.com/mcpgw/mcpgw/internal/secret"
@@ -24,12 +25,27 @@ func (c Client) profiled() Client {
 	return c
 }
 
+// maxKept is how much is kept whole of a modern client's name, and of its capabilities.
+const maxKept = 8 << 10
+
 // ModernClient reads the _meta of a modern request. It copies, since a session keeps the client and must not keep the request.
 func ModernClient(meta rpc.Object) Client {
+	info, capabilities := meta.Object(rpc.MetaClientInfo), meta.Object(rpc.MetaCapabilities)
+	if info.Size() > maxKept || len(info) > 32 {
+		info = brief(info)
+	}
+	if capabilities.Size() > maxKept || len(capabilities) > 32 {
+		capabilities = bounded(capabilities)
+	}
 	return Client{
-		Info: rpc.ParseObject(meta[rpc.MetaClientInfo].Clone()), Capabilities: rpc.ParseObject(meta[rpc.MetaCapabilities].Clone()),
-		Version: rpc.ModernVersion, Modern: true, LogLevel: meta.String(rpc.MetaLogLevel),
+		Info: rpc.ParseObject(info.Raw()), Capabilities: rpc.ParseObject(capabilities.Raw()),
+		Version: rpc.ModernVersion, Modern: true, LogLevel: strings.Clone(clip(meta.String(rpc.MetaLogLevel))),
 	}.profiled()
+}
+
+// brief returns only the name and version of a client or a server.
+func brief(info rpc.Object) rpc.Object {
+	return rpc.Object{"name": rpc.Raw(clip(info.String("name"))), "version": rpc.Raw(clip(info.String("version")))}
 }
 
 // capabilityFor returns the capability that a client declares if it answers the method, or "".

@@ -42,8 +42,7 @@ type sessionID struct {
 }
 
 func newSessionID(c Client) string {
-	c.Info = rpc.Object{"name": rpc.Raw(clip(c.Info.String("name"))), "version": rpc.Raw(clip(c.Info.String("version")))}
-	c.Capabilities = bounded(c.Capabilities)
+	c.Info, c.Capabilities = brief(c.Info), bounded(c.Capabilities)
 	return base64.RawURLEncoding.EncodeToString(rpc.Raw(sessionID{secret.Random()[:22], c}))
 }
 

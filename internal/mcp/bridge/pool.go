@@ -14,6 +14,7 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+	"github.com/mcpgw/mcpgw/internal/memory"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/secret"
 )
@@ -23,6 +24,8 @@ const (
 	// A person has this many sessions at one server: for their clients' sessions, and of any other kind.
 	maxClientSessions = 1000
 	maxOtherSessions  = 16
+	// sessionCost is about what a session takes beyond what either side has said.
+	sessionCost = 12 << 10
 	// A process that lives this long has started well, and its next crash is forgiven.
 	settled    = 10 * time.Second
 	maxBackoff = 30 * time.Second
@@ -222,7 +225,6 @@ func union(a, b rpc.Object) rpc.Object {
 }
 
 // makeRoom ends the session that has been idle longest, if the pool or the owner of a new one is at the cap.
-// Those that have only listed go first, since they have nothing to lose.
 func (p *pool) makeRoom(next *session) error {
 	if p.closed {
 		return refusal.Newf(refusal.Busy, "The settings of the server %q have just changed; try again", p.Settings.Slug).After(time.Second)
@@ -232,6 +234,12 @@ func (p *pool) makeRoom(next *session) error {
 		most = p.Settings.MaxProcesses
 	} else if next.client != "" {
 		mostOwn = maxClientSessions
+	}
+	// Past a quarter of the memory, a server's idle sessions make room for its new ones, which can be so much larger.
+	for range maxAbout / sessionCost * 2 {
+		if p.process || p.bridge.sessionBytes.Load() < memory.Limit()/4 || !p.endIdlest(slices.Collect(maps.Values(p.sessions))) {
+			break
+		}
 	}
 	if len(p.sessions) < min(most, mostOwn) {
 		return nil
@@ -247,16 +255,25 @@ func (p *pool) makeRoom(next *session) error {
 	} else if len(all) < most {
 		return nil
 	}
-	if all = slices.DeleteFunc(all, func(s *session) bool { return s.users > 0 }); len(all) == 0 {
+	if !p.endIdlest(all) {
 		return refusal.Newf(refusal.Busy, "The server %q is at its cap of sessions or processes, and all are in use", p.Settings.Slug).After(time.Second)
+	}
+	return nil
+}
+
+// endIdlest reports false if all are in use. Those that have only listed go first, since they have nothing to lose.
+func (p *pool) endIdlest(all []*session) bool {
+	if all = slices.DeleteFunc(all, func(s *session) bool { return s.users > 0 }); len(all) == 0 {
+		return false
 	}
 	if fresh := slices.DeleteFunc(slices.Clone(all), func(s *session) bool { return s.called.Load() }); len(fresh) > 0 {
 		all = fresh
 	}
 	oldest := slices.MinFunc(all, func(a, b *session) int { return a.lastUsed.Compare(b.lastUsed) })
 	oldest.end(errIdle)
+	oldest.weigh(nil)
 	p.drop(oldest)
-	return nil
+	return true
 }
 
 func (p *pool) start(s *session) {
@@ -267,6 +284,7 @@ func (p *pool) start(s *session) {
 			<-previous
 		}
 		s.live()
+		s.weigh(nil)
 		p.mu.Lock()
 		p.drop(s)
 		p.mu.Unlock()

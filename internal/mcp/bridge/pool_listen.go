@@ -12,14 +12,14 @@ import (
 type listener struct {
 	r      *Request
 	filter Filter
-	queue  chan *rpc.Message
+	queue  *queue
 	out    Sink
 }
 
 // listen serves a stream. One that a desktop client leaves open all day neither starts a process nor keeps one running,
 // unless it has subscribed to something.
 func (p *pool) listen(ctx context.Context, r *Request, out Sink) error {
-	l, key := &listener{r, FilterOf(r), make(chan *rpc.Message, 32), out}, p.keyOf(r)
+	l, key := &listener{r, FilterOf(r), &queue{messages: make(chan *rpc.Message, 32)}, out}, p.keyOf(r)
 	p.mu.Lock()
 	p.listeners[key] = append(p.listeners[key], l)
 	p.mu.Unlock()
@@ -45,14 +45,12 @@ func (p *pool) listen(ctx context.Context, r *Request, out Sink) error {
 	}
 	for out(&rpc.Message{Method: Listening}); ; {
 		select {
-		case m := <-l.queue:
-			out(m)
+		case m := <-l.queue.messages:
+			out(l.queue.taken(m))
 		case <-held.Done():
 			return p.ended(context.Cause(held))
 		case <-ctx.Done():
-			for len(l.queue) > 0 { // the client's stream may be going on
-				out(<-l.queue)
-			}
+			l.queue.flush(out) // the client's stream may be going on
 			return context.Cause(ctx)
 		}
 	}
@@ -69,7 +67,7 @@ func (p *pool) broadcast(s *session, m *rpc.Message) bool {
 		case updated && s.owner == "" && !slices.Contains(l.filter.URIs, m.Params.String("uri")):
 			// A prefix would show one person which resources the others watch.
 		case !isChange(m) || l.filter.Wants(m) || updated && s.client != "":
-			Offer(l.queue, m)
+			l.queue.offer(m)
 		}
 	}
 	return len(p.listeners[s.key]) > 0

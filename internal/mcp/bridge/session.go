@@ -18,6 +18,8 @@ const (
 	handshakeTimeout = time.Minute // npx may have to download the server first
 	// linger keeps a server's GET stream open for a moment after its last use, in case another follows.
 	linger = time.Second
+	// maxAbout is how much a session keeps whole of what its server says of itself.
+	maxAbout = 128 << 10
 )
 
 // link carries the messages of one session.
@@ -54,6 +56,7 @@ type session struct {
 	level    atomic.Pointer[string]  // the log level that the server was told
 	heard    atomic.Uint64           // counts the server's messages
 	checking atomic.Bool
+	weight   atomic.Int64 // its part of the bridge's sessionBytes
 
 	mu         sync.Mutex
 	lastID     int
@@ -97,6 +100,18 @@ func (s *session) speakFor(r *Request) {
 	}
 }
 
+// weigh brings the session's part of the bridge's count up to date: with the request that it keeps, or with nil when it has ended.
+func (s *session) weigh(r *Request) {
+	weight := 0
+	if r != nil {
+		weight = sessionCost + s.about.Size() + r.Client.Info.Size() + r.Client.Capabilities.Size()
+		for name, values := range r.Header {
+			weight += 64*len(values) + len(name) + len(strings.Join(values, ""))
+		}
+	}
+	s.pool.bridge.sessionBytes.Add(int64(weight) - s.weight.Swap(int64(weight)))
+}
+
 func (s *session) isReady() bool {
 	select {
 	case <-s.ready:
@@ -122,12 +137,13 @@ func (s *session) live() {
 		s.about = nil
 		s.end(err)
 	}
+	s.weigh(s.latest.Load())
 	close(s.ready)
 	for idle := s.pool.Settings.IdleTimeout.Std(); Sleep(s.ctx, s.pool.Settings.IdleTimeout.Std()/8); {
 		if s.stored != nil && s.called.Load() && !s.pool.Settings.IdleByChoice {
 			idle = sessionLifetime // its client counts on what the server remembers, and would not be told of the loss
 		}
-		if s.pool.endIfIdle(s, idle) {
+		if s.weigh(s.latest.Load()); s.pool.endIfIdle(s, idle) {
 			_ = s.keep(s.ctx, false) // the next call reports a store that fails
 		}
 	}
@@ -191,9 +207,11 @@ func (s *session) handshake(r *Request) error {
 	}
 	if err != nil {
 		return err
+	} else if len(about["capabilities"]) > maxAbout/4 {
+		return refusal.Newf(refusal.UpstreamProtocol, "The capabilities of the server %q are larger than %d KiB", s.pool.Settings.Slug, maxAbout/4>>10)
 	}
-	if s.about = about; s.pool.Settings.Shared {
-		s.about["capabilities"] = about.Object("capabilities").With("tasks", nil).With("logging", nil).Raw()
+	if s.about = worthKeeping(about); s.pool.Settings.Shared {
+		s.about["capabilities"] = s.about.Object("capabilities").With("tasks", nil).With("logging", nil).Raw()
 	}
 	if s.modern {
 		s.subscribeModern(s.ctx, r, Filter{Tools: true, Prompts: true, Resources: true})
@@ -201,6 +219,18 @@ func (s *session) handshake(r *Request) error {
 	}
 	_, err = s.link.send(s.ctx, r, &rpc.Message{Method: "notifications/initialized"}, Deaf)
 	return err
+}
+
+// worthKeeping returns a copy of what a server says of itself, cut to what clients need if it is large.
+func worthKeeping(about rpc.Object) rpc.Object {
+	if about.Size() > maxAbout {
+		instructions := about.String("instructions")
+		about = rpc.Object{
+			"protocolVersion": rpc.Raw(clip(about.String("protocolVersion"))), "capabilities": about["capabilities"],
+			"serverInfo": brief(about.Object("serverInfo")).Raw(), "instructions": rpc.Quote(instructions[:min(len(instructions), maxAbout/2)]),
+		}
+	}
+	return rpc.ParseObject(about.Raw())
 }
 
 // mayTake reports whether err refuses a revision, as a server should not, and leaves hope for this one.

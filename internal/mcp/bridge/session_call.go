@@ -26,14 +26,15 @@ const (
 // pendingCall is a request that waits for its answer. It has an id of the session's own, so that the requests of any number
 // of clients cannot be confused.
 type pendingCall struct {
-	id            int
-	ctx           context.Context // for a client's request, it ends soon after the call
-	r             *Request
-	out           Sink
-	token         jsontext.Value         // the client's progress token
-	queue, answer chan *rpc.Message      // nil if the call has a stream of its own
-	asking        atomic.Int32           // how many questions its client has open
-	lacking       atomic.Pointer[string] // a capability that the server wanted, and the client has not declared
+	id      int
+	ctx     context.Context // for a client's request, it ends soon after the call
+	r       *Request
+	out     Sink
+	token   jsontext.Value // the client's progress token
+	queue   queue
+	answer  chan *rpc.Message      // nil, as is the queue's channel, if the call has a stream of its own
+	asking  atomic.Int32           // how many questions its client has open
+	lacking atomic.Pointer[string] // a capability that the server wanted, and the client has not declared
 }
 
 // serve makes a request in a session that is ready.
@@ -80,7 +81,7 @@ func (s *session) setLevel(ctx context.Context, r *Request) {
 func (s *session) call(ctx context.Context, r *Request, out Sink) (rpc.Object, error) {
 	p := &pendingCall{ctx: ctx, r: r, out: out, token: r.Params.Object("_meta")["progressToken"]}
 	if s.pool.dial != nil {
-		p.queue, p.answer = make(chan *rpc.Message, queueLength), make(chan *rpc.Message, 1)
+		p.queue.messages, p.answer = make(chan *rpc.Message, queueLength), make(chan *rpc.Message, 1)
 	}
 	s.speakFor(r)
 	s.mu.Lock()
@@ -111,8 +112,8 @@ func (s *session) call(ctx context.Context, r *Request, out Sink) (rpc.Object, e
 		select {
 		case answer := <-p.answer:
 			return p.outcome(answer)
-		case m := <-p.queue:
-			out(m)
+		case m := <-p.queue.messages:
+			out(p.queue.taken(m))
 		case <-s.ctx.Done():
 			if len(p.answer) == 0 { // a process may answer and exit at once
 				err = s.pool.ended(context.Cause(s.ctx))
@@ -131,9 +132,7 @@ func (s *session) call(ctx context.Context, r *Request, out Sink) (rpc.Object, e
 
 // outcome tells a modern client which capability was missing, if the call failed after it asked for one.
 func (p *pendingCall) outcome(answer *rpc.Message) (rpc.Object, error) {
-	for len(p.queue) > 0 {
-		p.out(<-p.queue)
-	}
+	p.queue.flush(p.out)
 	capability := p.lacking.Load()
 	if capability != nil && p.r.Client.Modern && (answer.Error != nil || rpc.As[bool](answer.Result["isError"])) {
 		return nil, &rpc.Error{
@@ -197,11 +196,11 @@ func (s *session) dispatch(m *rpc.Message, origin *pendingCall) bool {
 	case m.Method == Listening:
 	case m.Method == progress && s.client == "":
 		if p := byNumber(token); p != nil && p.token != nil {
-			p.deliver(&rpc.Message{Method: progress, Params: m.Params.With("progressToken", p.token)})
+			p.deliver(&rpc.Message{Method: progress, Params: m.Params.With("progressToken", p.token), Length: m.Length})
 		}
 	case origin != nil && origin.r.Client.hearsOnCall(m) && origin.out(m):
 	case isChange(m):
-		m = &rpc.Message{Method: m.Method, Params: m.Params.WithMeta(rpc.MetaSubscription, nil)}
+		m = &rpc.Message{Method: m.Method, Params: m.Params.WithMeta(rpc.MetaSubscription, nil), Length: m.Length}
 		if !s.pool.broadcast(s, m) && s.client != "" {
 			s.newestCall(func(p *pendingCall) bool { return !p.r.Inquiry }).deliver(m)
 		}
@@ -225,8 +224,8 @@ func (c *Client) hearsOnCall(m *rpc.Message) bool { return !c.Modern || !isChang
 
 // deliver passes on a notification, unless p is nil. A slow client does not hold up a connection.
 func (p *pendingCall) deliver(m *rpc.Message) {
-	if p != nil && p.queue != nil {
-		Offer(p.queue, m)
+	if p != nil && p.queue.messages != nil {
+		p.queue.offer(m)
 	} else if p != nil {
 		p.out(m)
 	}

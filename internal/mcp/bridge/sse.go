@@ -36,7 +36,7 @@ func (w *wire) dialSSE(ctx context.Context, r *Request) (link, error) {
 			c.close(r)
 			return nil, w.failure(ctx, fmt.Errorf("%w: no endpoint event: %w", errNoAnswer, err))
 		}
-		if e.Type == "endpoint" {
+		if e.Type == "endpoint" && len(e.Data) <= 8<<10 {
 			c.endpoint = strings.TrimSpace(string(e.Data))
 		}
 	}

@@ -19,6 +19,9 @@ type stateless struct {
 	mirrors *lru.Cache[string, []mirror]
 }
 
+// maxMirrored is the size of the largest tool whose schema is searched.
+const maxMirrored = 256 << 10
+
 type mirror struct {
 	header string
 	path   []string
@@ -138,12 +141,10 @@ func findMirrors(schema rpc.Object, path []string) []mirror {
 func (s *stateless) learnMirrors(ctx context.Context, r *Request) bool {
 	name, before, after := r.Params.String("name"), http.Header{}, http.Header{}
 	s.mirror(before, r)
-	pages, _ := Backend(s.call).Pages(ctx, r.Inquire(rpc.ToolsList, nil), s.wire.messageBytes) // without them, the server's error stands
-	for _, page := range pages {
-		for raw := range rpc.Items(page["tools"]) {
-			if tool := rpc.ParseObject(raw); tool.String("name") == name {
-				s.mirrors.Add(r.Caller.PersonID+name, findMirrors(tool.Object("inputSchema"), nil))
-			}
+	list, _ := Backend(s.call).List(ctx, r.Inquire(rpc.ToolsList, nil), s.wire.messageBytes) // without it, the server's error stands
+	for raw := range rpc.Items(list["tools"]) {
+		if tool := rpc.ParseObject(raw); tool.String("name") == name && len(raw) <= maxMirrored {
+			s.mirrors.Add(r.Caller.PersonID+name, findMirrors(tool.Object("inputSchema"), nil))
 		}
 	}
 	s.mirror(after, r)

@@ -7,7 +7,6 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"net/http"
-	"runtime"
 	"slices"
 	"strings"
 	"time"
@@ -33,7 +32,7 @@ type fetch struct {
 }
 
 // join returns the entry's fetch, and starts one if there is none. The lock must be held.
-func (c *Catalog) join(k key, e *entry, src *Source, share memory.Share) *fetch {
+func (c *Catalog) join(k key, e *entry, src *Source, share *memory.Share) *fetch {
 	if e.fetch != nil {
 		return e.fetch
 	}
@@ -47,7 +46,7 @@ func (c *Catalog) join(k key, e *entry, src *Source, share memory.Share) *fetch 
 	e.fetch = f
 	c.fetching[asker]++
 	c.workers.Go(func() {
-		ctx, cancel := context.WithTimeoutCause(share.Attach(c.life), min(src.Request.Timeout, fetchTimeout),
+		ctx, cancel := context.WithTimeoutCause(share.Another().Attach(c.life), min(src.Request.Timeout, fetchTimeout),
 			refusal.Newf(refusal.UpstreamTimeout, "The server %q did not answer %s in time", src.Server, k.method))
 		defer cancel()
 		f.list, f.private, f.err = c.ask(ctx, src, k.method)
@@ -116,29 +115,23 @@ func (c *Catalog) ask(ctx context.Context, src *Source, method string) (list *Li
 	if err != nil {
 		return nil, false, err
 	}
-	var pages []rpc.Object
+	var whole rpc.Object
 	if feature, _, _ := strings.Cut(method, "/"); about.Capabilities.Has(feature) || method == rpc.ToolsList && len(about.Capabilities) == 0 {
-		if pages, err = src.Backend.Pages(ctx, r, src.MaxBytes); err != nil {
+		if whole, err = src.Backend.List(ctx, r, src.MaxBytes); err != nil {
 			return nil, false, err
 		}
 	}
-	parts := [][]byte{[]byte("[")}
 	var lifetime time.Duration
-	for _, page := range pages {
-		if array := page[rpc.ListField(method)]; array.Kind() == '[' && len(bytes.TrimSpace(array[1:len(array)-1])) > 0 {
-			if len(parts) > 1 {
-				parts = append(parts, []byte(","))
-			}
-			parts = append(parts, array[1:len(array)-1])
-		}
-		if private = private || page.Has(bridge.Private); page.Has("ttlMs") {
-			lifetime = time.Duration(min(max(rpc.As[float64](page["ttlMs"]), 1000), 1e9)) * time.Millisecond
-		}
+	if whole.Has("ttlMs") {
+		lifetime = time.Duration(min(max(rpc.As[float64](whole["ttlMs"]), 1000), 1e9)) * time.Millisecond
 	}
-	if list, err = c.parse(ctx, src, method, slices.Concat(append(parts, []byte("]"))...), lifetime); err != nil {
+	items := whole[rpc.ListField(method)]
+	if items.Kind() != '[' {
+		items = []byte("[]")
+	}
+	if list, err = c.parse(ctx, src, method, items, lifetime); err != nil {
 		return nil, false, err
 	}
-	runtime.KeepAlive(pages)          // they stand for the list in the budget, until the catalogue counts it
 	if list.size > maxHeldBytes*3/4 { // it would push out everyone else's
 		err = refusal.New(refusal.UpstreamProtocol, "The server's list is too long", nil)
 	} else if method == rpc.ToolsList {
@@ -147,7 +140,7 @@ func (c *Catalog) ask(ctx context.Context, src *Source, method string) (list *Li
 	if err != nil {
 		return nil, false, err
 	}
-	return list, private, nil
+	return list, whole.Has(bridge.Private), nil
 }
 
 // parse returns the list that is held already, if it is the same. Otherwise it logs the items that no client would take.
@@ -165,7 +158,7 @@ func (c *Catalog) parse(ctx context.Context, src *Source, method string, data []
 		return nil, err
 	}
 	defer release()
-	list = newList(method, data, modern)
+	list = newList(method, bytes.Clone(data), modern) // from here on it is the catalogue that counts it
 	list.digest, list.lifetime = digest, lifetime
 	if slices.ContainsFunc(list.Items, func(tool *Item) bool { return tool.NeedsTask }) {
 		c.tasksOnly.Store(true)

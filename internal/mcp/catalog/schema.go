@@ -16,8 +16,8 @@ import (
 // The official TypeScript client compiles each output schema with Ajv as it lists. In doubt, a schema is taken not to compile,
 // which costs only the client's check of that tool's results.
 
-// A schema beyond these bounds takes too long to compile.
-const maxSchemaBytes, maxSchemaDepth = 256 << 10, 64
+// A schema beyond these bounds takes too long to compile. The compiler keeps the whole path of each part, so those count too.
+const maxSchemaBytes, maxSchemaDepth, maxCompiledBytes, partBytes = 256 << 10, 64, 1 << 20, 128
 
 // compiles loads nothing from elsewhere.
 func compiles(schema jsontext.Value) bool {
@@ -25,7 +25,7 @@ func compiles(schema jsontext.Value) bool {
 		return false
 	}
 	document, err := jsonschema.UnmarshalJSON(bytes.NewReader(schema))
-	return err == nil && !offendsAjv(document, 0) && slices.ContainsFunc([]*jsonschema.Draft{jsonschema.Draft2020, jsonschema.Draft7}, func(draft *jsonschema.Draft) bool {
+	return err == nil && compiledBytes(document, partBytes) <= maxCompiledBytes && !offendsAjv(document, 0) && slices.ContainsFunc([]*jsonschema.Draft{jsonschema.Draft2020, jsonschema.Draft7}, func(draft *jsonschema.Draft) bool {
 		c := jsonschema.NewCompiler()
 		c.DefaultDraft(draft)
 		c.UseLoader(jsonschema.SchemeURLLoader{})
@@ -36,6 +36,24 @@ func compiles(schema jsontext.Value) bool {
 		_, err := c.Compile("urn:tool")
 		return err == nil
 	})
+}
+
+// compiledBytes adds up the paths of all that could be a schema within a value that is at a path of this length.
+func compiledBytes(value any, path int) (sum int) {
+	switch value := value.(type) {
+	case map[string]any:
+		for name, inner := range value {
+			sum += compiledBytes(inner, path+len(name)+1)
+		}
+		return sum + path
+	case []any:
+		for _, item := range value {
+			sum += compiledBytes(item, path+4)
+		}
+	case bool:
+		return path
+	}
+	return sum
 }
 
 // offendsAjv finds the keywords that JSON Schema ignores and Ajv refuses: id, $async, and a nullable that fits no type.

@@ -2,6 +2,7 @@ package http1
 
 import (
 	"bufio"
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -19,6 +20,9 @@ import (
 
 // A request up to this size fits the socket's buffer, so writing it cannot wait for a server that has already answered.
 const smallRequest = 16 << 10
+
+// lineBytes is what a line of a reply's headers costs beyond its text.
+const lineBytes = 128
 
 // heads is a pool, and holds no state between uses.
 var heads = sync.Pool{New: func() any { return new(make([]byte, 0, 4096)) }}
@@ -53,7 +57,7 @@ func (c *conn) Read(p []byte) (int, error) {
 	}
 	n, err := c.stream.Read(p)
 	if c.heard = c.heard || n > 0; c.allowance > 0 {
-		c.allowance = max(0, c.allowance-int64(n))
+		c.allowance = max(0, c.allowance-int64(n+lineBytes*bytes.Count(p[:n], []byte("\n"))))
 	}
 	return n, err
 }

@@ -2,6 +2,7 @@ package relay
 
 import (
 	"net/http"
+	"runtime"
 
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
@@ -18,6 +19,7 @@ func (w *Writer) Event(m *rpc.Message) bool {
 }
 
 func (w *Writer) event(m *rpc.Message) error {
+	defer runtime.KeepAlive(m) // which counts in the budget for the copy that is written
 	if w.stream == nil {
 		w.start(http.StatusOK, "text/event-stream", -1)
 	}
@@ -40,6 +42,7 @@ func (w *Writer) Answer(status int, m *rpc.Message) (err error) {
 		w.start(status, "", 0)
 		return nil
 	}
+	defer runtime.KeepAlive(m)
 	parts, length := m.Parts(), 0
 	for _, part := range parts {
 		length += len(part)

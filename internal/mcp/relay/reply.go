@@ -12,8 +12,8 @@ import (
 	"github.com/mcpgw/mcpgw/internal/memory"
 )
 
-// writeTimeout is how long a client may leave one write unread.
-const writeTimeout = 30 * time.Second
+// writeTimeout is how long a client may leave one write unread, and hurriedWrite how long if its caller leaves many so.
+const writeTimeout, hurriedWrite = 30 * time.Second, time.Second
 
 // ErrClientGone is in the error of a reply that could not be written to the client.
 var ErrClientGone = errors.New("the client has gone")
@@ -36,8 +36,8 @@ type Writer struct {
 	W http.ResponseWriter
 	// Heard, if set, is called whenever the upstream has sent something.
 	Heard func()
-	// Share pays for a message of the gateway's own while a slow client reads it.
-	Share memory.Share
+	// Share pays for what piles up while a slow client holds up a write.
+	Share *memory.Share
 
 	// Bytes counts the body that was sent.
 	Bytes int64
@@ -115,8 +115,14 @@ func (w *Writer) write(p []byte) error {
 	if len(p) == 0 {
 		return nil
 	}
-	defer w.Share.Count(len(p))()
-	_ = http.NewResponseController(w.W).SetWriteDeadline(time.Now().Add(writeTimeout)) // not every ResponseWriter has deadlines
+	patience := writeTimeout
+	if w.stream != nil || len(p) == bufferSize { // more is on its way
+		defer w.Share.EndWrite()
+		if !w.Share.BeginWrite() {
+			patience = hurriedWrite
+		}
+	}
+	_ = http.NewResponseController(w.W).SetWriteDeadline(time.Now().Add(patience)) // not every ResponseWriter has deadlines
 	n, err := w.W.Write(p)
 	w.Bytes += int64(n)
 	if err != nil {

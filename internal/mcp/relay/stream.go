@@ -108,6 +108,10 @@ func (s *stream) send(p []byte, flush bool) error {
 
 func (s *stream) flush() error {
 	rc := http.NewResponseController(s.w.W)
+	defer s.w.Share.EndWrite()
+	if !s.w.Share.BeginWrite() {
+		_ = rc.SetWriteDeadline(time.Now().Add(hurriedWrite))
+	}
 	if err := rc.Flush(); err != nil {
 		return errors.Join(ErrClientGone, err)
 	}

@@ -16,6 +16,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/egress"
 	"github.com/mcpgw/mcpgw/internal/mcp/http1"
+	"github.com/mcpgw/mcpgw/internal/memory"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 )
 
@@ -38,8 +39,8 @@ func NewTransport(target *url.URL, settings *config.ServerTLS) Transport {
 		OnProxyConnectResponse: egress.CheckTunnel,
 		DialContext:            (&net.Dialer{Timeout: connectTimeout, KeepAlive: 30 * time.Second}).DialContext,
 		TLSClientConfig:        tlsConfig.Clone(), TLSHandshakeTimeout: connectTimeout, ForceAttemptHTTP2: true,
-		HTTP2:               &http.HTTP2Config{SendPingTimeout: 30 * time.Second},
-		MaxIdleConnsPerHost: 256, IdleConnTimeout: 50 * time.Second, MaxResponseHeaderBytes: 256 << 10,
+		HTTP2:               &http.HTTP2Config{SendPingTimeout: 30 * time.Second, MaxReceiveBufferPerStream: memory.Backlog},
+		MaxIdleConnsPerHost: 256, IdleConnTimeout: 50 * time.Second, MaxResponseHeaderBytes: 64 << 10,
 		DisableCompression: true, // policy must be able to read replies
 	})
 }

@@ -36,6 +36,8 @@ type Message struct {
 	Error  *Error
 	// Unmarked is set by Parse if the message does not say "jsonrpc": "2.0".
 	Unmarked bool
+	// Length is set by Parse to that of what it read, which any part of the message keeps in memory.
+	Length int
 	// Unread is set by Parse if the message has a result that is not in Result.
 	Unread bool
 }
@@ -65,7 +67,7 @@ var errNoMessage = errors.New("not a JSON-RPC message")
 // Parse reads one message, without copying it. Its error never quotes the data.
 // An answer of the wrong shape is still an answer, so that its request does not wait for another.
 func Parse(data []byte) (*Message, error) {
-	m := &Message{Unmarked: true}
+	m := &Message{Unmarked: true, Length: len(data)}
 	var params, result, failure []byte
 	if deeperThan(data, maxParsedDepth) || !members(data, func(name, value []byte, _ int) {
 		if string(value) == "null" {
@@ -77,7 +79,7 @@ func Parse(data []byte) (*Message, error) {
 		case "id":
 			m.ID = value
 		case "method":
-			m.Method = string(unquote(value))
+			m.Method = text(value)
 		case "params":
 			params = value
 		case "error":
@@ -96,7 +98,7 @@ func Parse(data []byte) (*Message, error) {
 		return nil, errNoMessage
 	case failure != nil:
 		e := ParseObject(failure)
-		m.Error = &Error{cmp.Or(As[int](e["code"]), CodeInternal), cmp.Or(e.String("message"), string(unquote(failure)), "Unknown error"), e["data"]}
+		m.Error = &Error{cmp.Or(As[int](e["code"]), CodeInternal), cmp.Or(beginning(e["message"]), beginning(failure), "Unknown error"), e["data"]}
 		if len(m.Result) == 0 {
 			m.Result = nil
 		}
@@ -106,6 +108,11 @@ func Parse(data []byte) (*Message, error) {
 		m.Error = Errorf(CodeInternal, "The result is not a JSON object")
 	}
 	return m, nil
+}
+
+// beginning returns a string, or its start if it is long.
+func beginning(value []byte) string {
+	return string(unquote(value[:min(len(value), maxText/4)]))
 }
 
 // Bytes returns the message as one line of JSON.
@@ -126,7 +133,10 @@ func (m *Message) Bytes() []byte {
 		b = m.Result.append(append(b, `,"result":`...))
 	}
 	if m.Error != nil {
-		b = append(append(b, `,"error":`...), Raw(m.Error)...)
+		b = Object{"code": Raw(m.Error.Code), "message": Quote(m.Error.Message)}.append(append(b, `,"error":`...))
+		if len(m.Error.Data) > 0 {
+			b = append(append(append(slices.Grow(b[:len(b)-1], len(m.Error.Data)+16), `,"data":`...), m.Error.Data...), '}')
+		}
 	}
 	// In valid JSON a line can end only between tokens.
 	for _, ending := range []byte("\n\r") {

@@ -30,8 +30,8 @@ func Raw[T any](value T) jsontext.Value {
 }
 
 // Quote is Raw for a string, and quicker.
-func Quote(text string) jsontext.Value {
-	quoted, _ := jsontext.AppendQuote(make([]byte, 0, len(text)+2), text) // what is not UTF-8 is replaced
+func Quote(s string) jsontext.Value {
+	quoted, _ := jsontext.AppendQuote(make([]byte, 0, len(s)+2), s) // what is not UTF-8 is replaced
 	return quoted
 }
 
@@ -44,8 +44,18 @@ func As[T any](raw jsontext.Value) T {
 	return value
 }
 
-// String returns a member that is a string, or "".
-func (o Object) String(name string) string { return string(unquote(o[name])) }
+// maxText bounds the strings that are decoded, each byte of which can become three.
+const maxText = 1 << 20
+
+// String returns a member that is a string of up to 1 MiB, or "".
+func (o Object) String(name string) string { return text(o[name]) }
+
+func text(value []byte) string {
+	if len(value) > maxText {
+		return ""
+	}
+	return string(unquote(value))
+}
 
 // Has reports whether the member is there, and is not null.
 func (o Object) Has(name string) bool { return o[name] != nil && o[name].Kind() != 'n' }
@@ -100,7 +110,7 @@ func parseObject(raw []byte, most int) Object {
 func members(raw []byte, visit func(name, value []byte, end int)) bool {
 	return jsontext.Value(raw).Kind() == '{' && split(raw, func(s *scanner) bool {
 		name, err := s.value()
-		if err != nil {
+		if err != nil || len(name) > maxText {
 			return false
 		}
 		value, err := s.value()
@@ -118,8 +128,8 @@ func unquote(value []byte) []byte {
 	} else if bytes.IndexByte(value, '\\') < 0 && utf8.Valid(value) {
 		return value[1 : len(value)-1]
 	}
-	text, _ := jsontext.AppendUnquote(nil, value)
-	return text
+	plain, _ := jsontext.AppendUnquote(nil, value)
+	return plain
 }
 
 // Items yields the items of a valid array, which point into raw, and nothing for another value.
@@ -145,24 +155,42 @@ func CountItems(raw []byte) (n int) {
 // Strings returns the first so many items of an array, with "" for one that is no string.
 func Strings(raw []byte, most int) (texts []string) {
 	for item := range Items(raw) {
-		if texts = append(texts, string(unquote(item))); len(texts) == most {
+		if texts = append(texts, text(item)); len(texts) == most {
 			break
 		}
 	}
 	return texts
 }
 
-// MapItems returns a new array of what change makes of each item. It leaves out those for which that is nil.
+// MapItems returns an array of what change makes of each item, without those for which that is nil. If change gives back
+// the very items that it got, that is raw itself.
 func MapItems(raw []byte, change func(item jsontext.Value) jsontext.Value) jsontext.Value {
-	array := append(make([]byte, 0, len(raw)+len(raw)/16), '[')
+	var array []byte
 	for item := range Items(raw) {
-		if item = change(item); item != nil && len(array) > 1 {
-			array = append(array, ',')
+		changed := change(item)
+		if array == nil && Same(changed, item) {
+			continue
+		} else if array == nil {
+			array = append(make([]byte, 0, len(raw)+len(raw)/16), '[')
+			for earlier := range Items(raw) {
+				if Same(earlier, item) {
+					break
+				}
+				array = append(append(array, earlier...), ',')
+			}
 		}
-		array = append(array, item...)
+		if changed != nil {
+			array = append(append(array, changed...), ',')
+		}
 	}
-	return append(array, ']')
+	if array == nil {
+		return raw
+	}
+	return append(bytes.TrimSuffix(array, []byte(",")), ']')
 }
+
+// Same reports whether two values are the same bytes in memory.
+func Same(a, b []byte) bool { return len(a) == len(b) && (len(a) == 0 || &a[0] == &b[0]) }
 
 // split has next read each part of an object or array, and reports whether raw was that and nothing more.
 func split(raw []byte, next func(*scanner) bool) bool {

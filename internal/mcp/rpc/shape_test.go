@@ -72,14 +72,18 @@ func FuzzShape(f *testing.F) {
 		if !slices.EqualFunc(items, want, func(a, b jsontext.Value) bool { return bytes.Equal(a, b) }) || CountItems(text) != len(want) {
 			t.Errorf("the items are %s, want %s", items, want)
 		}
-		odd := false
+		odd := len(text)%2 == 1
+		kept := len(want) / 2
+		if odd {
+			kept = len(want) - kept
+		}
 		halved := MapItems(text, func(item jsontext.Value) jsontext.Value {
 			if odd = !odd; odd {
 				return nil
 			}
 			return item
 		})
-		if !halved.IsValid() || CountItems(halved) != len(want)/2 {
+		if !halved.IsValid() || !Same(MapItems(text, func(item jsontext.Value) jsontext.Value { return item }), text) || CountItems(halved) != kept {
 			t.Errorf("every other item is %s", halved)
 		}
 		if o := ParseObject(text); o != nil && depth < maxParsedDepth && len(o) <= maxTopMembers {

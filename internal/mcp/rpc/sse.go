@@ -86,7 +86,7 @@ type Event struct {
 	Type string
 	ID   string
 	Data []byte
-	// Rest holds the comments and the fields other than data, each with its newline.
+	// Rest holds the comments and the fields other than data, each with its newline, as far as they fit in 32 KiB.
 	Rest []byte
 	// Stray reports lines that are neither, which are left out.
 	Stray bool
@@ -109,6 +109,9 @@ func ParseEvent(raw []byte) Event {
 		case name == "data":
 			e.Data, hasData = value[:len(value):len(value)], true
 		case name == "event", name == "id", name == "retry", name == "":
+			if len(e.Rest)+len(line) > memory.Small { // it would be a copy that nothing counts
+				continue
+			}
 			if e.Rest = append(append(e.Rest, line...), '\n'); name == "event" {
 				e.Type = string(value)
 			} else if name == "id" {

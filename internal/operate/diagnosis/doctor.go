@@ -148,11 +148,9 @@ func (g *Gateway) examineServer(ctx context.Context, srv Server, l *List) {
 		l.Add(rpc.ToolsList, Skipped, "the server is called with a user's own token; mcpgw explain tries one", "")
 		return
 	}
-	r, tools := &bridge.Request{Caller: who, Header: http.Header{}, Timeout: doctorTimeout}, 0
-	pages, err := srv.Backend.Pages(ctx, r.Inquire(rpc.ToolsList, nil), int64(g.Config.Limits.MessageBytes))
-	for _, page := range pages {
-		tools += rpc.CountItems(page["tools"])
-	}
+	r := &bridge.Request{Caller: who, Header: http.Header{}, Timeout: doctorTimeout}
+	list, err := srv.Backend.List(ctx, r.Inquire(rpc.ToolsList, nil), int64(g.Config.Limits.MessageBytes))
+	tools := rpc.CountItems(list["tools"])
 	remedy := "Check that url is the server's MCP endpoint. For a server of the old HTTP+SSE kind, set transport: sse."
 	if refusal.Is(err, refusal.UpstreamAuth) {
 		remedy = "Check the server's headers, or its scope and audience. If users sign in to it, set auth_type: oauth_auto."
