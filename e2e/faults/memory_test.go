@@ -9,7 +9,9 @@ import (
 	"runtime"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
 )
@@ -173,5 +175,24 @@ func TestDefaultsFollowTheMemoryCap(t *testing.T) {
 		if got := metric(p.Client, series); got != fmt.Sprint(want) {
 			t.Errorf("%s is %q, want %v", series, got, want)
 		}
+	}
+}
+
+func TestClientsThatStopReadingPastTheirShareAreDroppedSooner(t *testing.T) {
+	t.Parallel()
+	var ended atomic.Int32
+	endless := unrecorded(t, func(w http.ResponseWriter, _ *http.Request) {
+		defer ended.Add(1)
+		w.Header().Set("Content-Type", "application/json")
+		pour(w, "", 1<<30)
+	})
+	g := start(t, accounts+fmt.Sprintf("servers: {up: {url: %q, bridge: false}}\nlimits: {in_flight_bytes: 2MiB}", endless))
+	for range 6 {
+		g.Open("POST", "/up/mcp", anaKey, gwtest.CallBody("echo"))
+	}
+	// Two may block, and a third may be between two writes as they begin.
+	gwtest.Eventually(t, "the drops", func() bool { return ended.Load() >= 3 })
+	if time.Sleep(2 * time.Second); ended.Load() == 6 {
+		t.Error("those within the share were dropped with the rest")
 	}
 }

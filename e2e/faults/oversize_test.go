@@ -99,6 +99,8 @@ func oversized(w http.ResponseWriter, r *http.Request) {
 		fmt.Fprint(w, answer, `{"tools":[],`, repeated(`"k%d":0`, 2560), `}}`)
 	case r.URL.Path == "/headers":
 		w.Header().Set("X-Large", strings.Repeat("x", 640<<10))
+	case r.URL.Path == "/lines":
+		w.Header()["A"] = slices.Repeat([]string{"b"}, 5000)
 	case r.URL.Path == "/failure":
 		w.WriteHeader(http.StatusBadRequest)
 		pour(w, "", 10<<20)
@@ -171,6 +173,7 @@ func trials(idp *gwtest.IdP) []trial {
 		{"A list's items: 1,000,000", false, asking("/items/mcp", list), []string{"502", "100000 items"}},
 		{"A result's members: 2,560", false, asking("/members/mcp", list), []string{"502"}},
 		{"A server's headers: 640 KiB", false, asking("/headers/mcp", list), []string{"502"}},
+		{"A server's headers: 5,000 lines", false, asking("/lines/mcp", list), []string{"502"}},
 		{"A server's error: 10 MiB", false, asking("/failure/mcp", list), []string{"502"}},
 		{"A key set: 10 MiB", false, func(_ *testing.T, p process) string { return told(p.Call("sso", idp.Token(`{}`), "echo")) }, []string{"503"}},
 		{"`page_size`: 10,000 tools", false, func(_ *testing.T, p process) string {
@@ -210,7 +213,7 @@ func TestEachLimitHoldsAtTenTimesItsSizeUnderAMemoryCap(t *testing.T) {
 	yaml := configFor(up) + fmt.Sprintf("  sso: {url: %q, jwt_validation: {jwksUri: %q}}\n", up.URL, huge+"/jwks") +
 		fmt.Sprintf("  people: {url: %q, jwt_validation: {jwksUri: %q}}\n", huge, idp.URL+"/jwks") +
 		"  line: {command: /bin/sh, args: [-c, 'head -c 640M /dev/zero'], env: {PATH: '/usr/bin:/bin'}}\n"
-	for name := range strings.FieldsSeq("list event gzip items many members headers failure slow") {
+	for name := range strings.FieldsSeq("list event gzip items many members headers lines failure slow") {
 		yaml += fmt.Sprintf("  %s: {url: %q, bridge: false, tools: {deny: [purge]}}\n", name, huge+"/"+name)
 	}
 	for _, trial := range trials(idp) {

@@ -90,3 +90,12 @@ func TestEqualListsAreHeldOnce(t *testing.T) {
 		t.Errorf("%d lists and %d bytes are left", len(c.lists), c.held)
 	}
 }
+
+func TestASchemaWithManyLongPathsIsNotCompiled(t *testing.T) {
+	schema := func(name int) []byte {
+		return fmt.Appendf(nil, `{"type":"object","properties":{%q:{"allOf":[%s{}]}}}`, strings.Repeat("p", name), strings.Repeat("{},", 1000))
+	}
+	if !compiles(schema(10)) || compiles(schema(10_000)) {
+		t.Error("the bound is not on the paths")
+	}
+}

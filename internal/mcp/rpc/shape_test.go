@@ -95,3 +95,14 @@ func FuzzShape(f *testing.F) {
 		}
 	})
 }
+
+func TestLongTextIsNotCopiedOutOfAMessage(t *testing.T) {
+	long := strings.Repeat("\xe9", 2*maxText)
+	m, err := Parse([]byte(`{"id":1,"error":{"code":1,"message":"a` + long + `","data":{"uri":"` + long + `"}}}`))
+	if err != nil || len(m.Error.Message) > maxText || m.Error.Message[0] != 'a' || ParseObject(m.Error.Data).String("uri") != "" {
+		t.Errorf("the message has %d bytes: %v", len(m.Error.Message), err)
+	}
+	if e := ParseEvent([]byte("id: " + long + "\nevent: message\ndata: 1\n\n")); e.ID != "" || string(e.Rest) != "event: message\n" {
+		t.Errorf("the event keeps %d bytes", len(e.ID)+len(e.Rest))
+	}
+}
