@@ -142,7 +142,7 @@ func (s *member) handle(data []byte, gone <-chan struct{}, send func(*rpc.Messag
 	if m.Method == "" {
 		return
 	}
-	text := m.Params.Object("arguments").String("text")
+	text := rpc.As[string](m.Params.Object("arguments")["text"])
 	if m.Method == rpc.ToolsCall && m.Params.String("name") == "ask" {
 		id, answer := rpc.Raw(secret.Random()), make(chan string, 1)
 		s.answers.Store(string(id), answer)

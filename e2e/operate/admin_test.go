@@ -61,8 +61,9 @@ func TestNewUserInheritsNothingFromAnOldOneOfTheName(t *testing.T) {
 	g.Restart(rest)
 	g.Post(api+"/users", rootKey, `{"name":"ana"}`).Want(201)
 	g.Call("hosted", key, "echo").Want(401)
-	for _, list := range []string{"/connections", "/grants"} {
-		wantEqual(t, list, g.Get(api+list, rootKey).Field("items"), "[]")
+	g.Call("hosted", g.Post(api+"/keys", rootKey, `{"name":"new","user":"ana"}`).Want(201).Field("key"), "echo").Want(200, `"isError":true`)
+	for _, list := range []string{"/connections", "/grants"} { // the old user's are deleted in the background
+		gwtest.Eventually(t, "no "+list, func() bool { return g.Get(api+list, rootKey).Field("items") == "[]" })
 	}
 }
 
