@@ -313,3 +313,15 @@ func TestWhatACommandRevokedIsMissedAtTheNextStart(t *testing.T) {
 	g.Restart("")
 	g.WaitForLog(alarm)
 }
+
+func TestARevocationHoldsBeforeItIsWrittenBack(t *testing.T) {
+	t.Parallel()
+	redis := gwtest.NewRedis(t)
+	b := bar(t, redis.URL, func() {})
+	redis.Do("CONFIG", "SET", "maxmemory", 1) // it can delete, and cannot write
+	for _, key := range strings.Fields(strings.Trim(redis.Do("KEYS", "*revocations}:row:*"), "[]")) {
+		redis.Do("DEL", key)
+	}
+	b.Call("up", anaKey, "echo").Want(401)
+	b.WaitForLog(alarm)
+}

@@ -79,3 +79,18 @@ func TestACallThatOutlivesItsTokenStillEndsWithWhatIsBehindIt(t *testing.T) {
 		})
 	}
 }
+
+func TestAnAdminUnderASwitchMakesNothingOutsideIt(t *testing.T) {
+	t.Parallel()
+	idp := gwtest.NewIdP(t)
+	g := start(t, `
+organisations: {acme: {jwt_validation: {issuer: `+idp.URL+`}, trust_roles: true, default_workspace: eng}}
+workspaces: {eng: {organisation: acme}, ops: {organisation: acme}}
+servers: {a: {url: "${UP}", workspaces: ["*"]}}
+api_keys:
+`+declare("root", "role: ADMIN, workspace: eng"))
+	lead := idp.Token(`{"portkey_oid":"acme","role":"ADMIN","scope":"mcp.invoke"}`)
+	g.Post(api+"/keys", lead, `{"name":"before","workspace":"ops"}`).Want(201)
+	g.Post(api+"/kill-switches", rootKey, `{"scope":"workspace","name":"eng"}`).Want(201)
+	g.Post(api+"/keys", lead, `{"name":"after","workspace":"ops"}`).Want(403, "kill switch")
+}

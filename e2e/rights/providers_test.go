@@ -153,3 +153,31 @@ func TestAProviderThatDisownsAPersonEndsTheSignIn(t *testing.T) {
 	p.failure.Store("access_denied")
 	wantEqual(t, "what the app hears", gwtest.NewBrowser(t).Open(app.AuthorizeURL("a")).Approve("", "").URL.Query().Get("error"), "access_denied")
 }
+
+func TestAnIDTokenMustVerifyAndNameTheUserOfUserinfo(t *testing.T) {
+	t.Parallel()
+	idp, forger := gwtest.NewIdP(t), gwtest.NewIdP(t)
+	for _, test := range []struct {
+		signer  *gwtest.IdP
+		subject string
+		signsIn bool
+	}{{idp, "cy", true}, {idp, "di", false}, {forger, "cy", false}} {
+		up := gwtest.NewUpstream(t, func(w http.ResponseWriter, r *http.Request) {
+			switch w.Header().Set("Content-Type", "application/json"); r.URL.Path {
+			case "/authorize":
+				http.Redirect(w, r, r.FormValue("redirect_uri")+"?"+url.Values{"code": {r.FormValue("nonce")}, "state": {r.FormValue("state")}}.Encode(), http.StatusSeeOther)
+			case "/token":
+				id := test.signer.Token(fmt.Sprintf(`{"iss":%q,"aud":"c","sub":%q,"nonce":%q}`, idp.URL, test.subject, r.FormValue("code")))
+				fmt.Fprintf(w, `{"access_token":"a","token_type":"Bearer","id_token":%q}`, id)
+			default:
+				fmt.Fprint(w, `{"sub":"cy"}`)
+			}
+		})
+		g := start(t, fmt.Sprintf("servers: {a: {url: '${UP}', external_auth_config: {client_id: c, issuer: %[2]s, jwks_uri: %[2]s/jwks, "+
+			"authorization_endpoint: %[1]s/authorize, token_endpoint: %[1]s/token, userinfo_endpoint: %[1]s/userinfo}}}", up.URL, idp.URL))
+		page := gwtest.NewBrowser(t).Open(g.RegisterApp().AuthorizeURL("a")).Approve("", "")
+		if signedIn := page.Status < 400; signedIn != test.signsIn || page.Status == 0 {
+			t.Errorf("an ID token for %s, forged %t, got %d", test.subject, test.signer == forger, page.Status)
+		}
+	}
+}

@@ -3,7 +3,9 @@ package policy
 import (
 	"errors"
 	"fmt"
+	"io"
 	"math/rand/v2"
+	"net/http"
 	"regexp"
 	"slices"
 	"strings"
@@ -129,5 +131,13 @@ func TestAListThatIsTooLargeToReadIsNotPassedOn(t *testing.T) {
 		if out, err := FilterList(t.Context(), []byte(`{"id":1,"result":{`+result+`}}`), hideSecret); err == nil {
 			t.Errorf("%.30s… became %.30s", result, out)
 		}
+	}
+}
+
+func TestAListInTheReplyToAnotherRequestOfASessionIsFiltered(t *testing.T) {
+	resp := &http.Response{StatusCode: http.StatusOK, ContentLength: -1, Body: io.NopCloser(strings.NewReader(`{"id":1,"result":{"tools":[{"name":"secret"}]}}`))}
+	err := Reply{InSession: true}.Filter(t.Context(), resp, hideSecret)
+	if body, _ := io.ReadAll(resp.Body); err != nil || !strings.Contains(string(body), `"tools":[]`) {
+		t.Errorf("got %s, %v", body, err)
 	}
 }
