@@ -84,8 +84,8 @@ func TestAnAdminUnderASwitchMakesNothingOutsideIt(t *testing.T) {
 	t.Parallel()
 	idp := gwtest.NewIdP(t)
 	g := start(t, `
-organisations: {acme: {jwt_validation: {issuer: `+idp.URL+`}, trust_roles: true, default_workspace: eng}}
-workspaces: {eng: {organisation: acme}, ops: {organisation: acme}}
+organisations: {acme: {jwt_validation: {issuer: `+idp.URL+`}, trust_roles: true, default_workspace: eng}, other: {}}
+workspaces: {eng: {organisation: acme}, ops: {organisation: acme}, lab: {organisation: other}}
 servers: {a: {url: "${UP}", workspaces: ["*"]}}
 api_keys:
 `+declare("root", "role: ADMIN, workspace: eng"))
