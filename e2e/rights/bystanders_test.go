@@ -93,4 +93,5 @@ api_keys:
 	g.Post(api+"/keys", lead, `{"name":"before","workspace":"ops"}`).Want(201)
 	g.Post(api+"/kill-switches", rootKey, `{"scope":"workspace","name":"eng"}`).Want(201)
 	g.Post(api+"/keys", lead, `{"name":"after","workspace":"ops"}`).Want(403, "kill switch")
+	g.Post(api+"/users", lead, `{"name":"cy","workspace":"ops","password":"`+password+`"}`).Want(403, "kill switch")
 }
