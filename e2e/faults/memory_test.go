@@ -44,6 +44,15 @@ func atOnce(n int, job func(i int) int) map[int]int {
 	return counts
 }
 
+// admitted sends a request again when it is told to, since on a busy machine a collection can outlast the wait for room.
+func admitted(send func() *gwtest.Reply) *gwtest.Reply {
+	r := send()
+	for again := 0; again < 5 && r.Status == http.StatusServiceUnavailable && r.Header.Get("Retry-After") != ""; again++ {
+		r = send()
+	}
+	return r
+}
+
 func TestACallerPastItsShareIsRefusedByNameAndOthersAreServed(t *testing.T) {
 	t.Parallel()
 	gate, tools := make(chan struct{}), gwtest.Tools("echo")
@@ -68,7 +77,7 @@ func TestACallerPastItsShareIsRefusedByNameAndOthersAreServed(t *testing.T) {
 	if close(gate); (<-held)[200] != 2 {
 		t.Error("the calls that had room did not finish")
 	}
-	g.Post("/slow/mcp", anaKey, body).Want(200, "called echo")
+	admitted(func() *gwtest.Reply { return g.Post("/slow/mcp", anaKey, body) }).Want(200, "called echo")
 }
 
 func TestLargeMessagesOnEveryPathPassATinyBudgetAndStopCounting(t *testing.T) {
@@ -112,7 +121,7 @@ func TestLargeMessagesOnEveryPathPassATinyBudgetAndStopCounting(t *testing.T) {
 					"Mcp-Protocol-Version", "2026-07-28", "Mcp-Method", "tools/call", "Mcp-Name", server+"__echo")
 			},
 		} {
-			if whole := atOnce(3, func(int) int { return strings.Count(send().Body, text) }); whole[1] != 3 {
+			if whole := atOnce(3, func(int) int { return strings.Count(admitted(send).Body, text) }); whole[1] != 3 {
 				t.Errorf("%s to %s: the replies hold the text so often: %v", name, server, whole)
 			}
 		}

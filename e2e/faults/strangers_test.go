@@ -79,10 +79,11 @@ func TestStrangersPushOutEachOtherAndNobodyElse(t *testing.T) {
 }
 
 // A proxy may carry everyone's requests on one connection.
+// The gateway has a process of its own, since each call waits for a collection, which here would cover the heap of every test.
 func TestOverHTTP2OnlyTheStreamsOfStrangersAndOfThoseWhoWaitAreHeldUp(t *testing.T) {
 	t.Parallel()
 	cert, up := gwtest.NewCertificate(t), gwtest.NewUpstream(t, nil)
-	g := start(t, configFor(up)+fmt.Sprintf("tls: {cert_file: %q, key_file: %q}\nlimits: {unauthenticated_bytes: 4MiB, in_flight_bytes: 4MiB}", cert.File, cert.KeyFile))
+	g := spawn(t, configFor(up)+fmt.Sprintf("tls: {cert_file: %q, key_file: %q}\nlimits: {unauthenticated_bytes: 4MiB, in_flight_bytes: 4MiB}", cert.File, cert.KeyFile), nil)
 	var dials atomic.Int32
 	client := &http.Client{Transport: &http.Transport{ForceAttemptHTTP2: true, TLSClientConfig: &tls.Config{
 		RootCAs: cert.Pool, VerifyConnection: func(tls.ConnectionState) error { dials.Add(1); return nil },
