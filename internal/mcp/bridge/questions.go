@@ -13,14 +13,21 @@ import (
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
 
-const maxQuestions = 64
+// maxQuestions are open at once in a session. There is room for one of each parked call, and for those of calls under way.
+const maxQuestions = 2 * maxParkedPerPerson
 
-// takeQuestion starts to answer a request of the server's, unless the server asks faster than anyone could answer.
+// takeQuestion starts to answer a request of the server's. One too many is refused before the server's next message is read,
+// since its call would wait for ever if it were dropped.
 func (s *session) takeQuestion(m *rpc.Message, origin *pendingCall) {
 	s.mu.Lock()
+	if len(s.questions) >= maxQuestions {
+		s.mu.Unlock()
+		s.tell(&rpc.Message{ID: m.ID, Error: rpc.Errorf(rpc.CodeInternal, "The session has %d questions that wait for an answer", maxQuestions)})
+		return
+	}
 	defer s.mu.Unlock()
 	id := string(m.ID)
-	if len(s.questions) >= maxQuestions || s.questions[id] != nil {
+	if s.questions[id] != nil {
 		return
 	}
 	if m.Method == listRoots && !s.pool.process {
