@@ -115,6 +115,29 @@ type trial struct {
 	want  []string
 }
 
+// runTrials gives each trial a gateway of its own, whose server "up" must still be served afterwards.
+func runTrials(t *testing.T, yaml string, up *gwtest.Upstream, trials []trial) {
+	for _, trial := range trials {
+		if trial.long && *soak == 0 {
+			continue
+		}
+		t.Run(trial.limit, func(t *testing.T) {
+			p, seen, began := spawn(t, yaml, nil, capped...), len(up.Seen()), time.Now()
+			outcome := trial.try(t, p)
+			row(t, trial.limit, outcome, began, p.peak())
+			for _, want := range trial.want {
+				if !strings.Contains(outcome, want) || strings.HasPrefix(outcome, "0 ") {
+					t.Errorf("got %s, want %q", outcome, want)
+				}
+			}
+			if outcome[0] == '4' && !strings.Contains(outcome, "dropped") {
+				up.WantSeen(seen)
+			}
+			p.Call("up", anaKey, "echo").Want(200, "called echo")
+		})
+	}
+}
+
 func posting(path, kind string, size int) func(*testing.T, process) string {
 	return func(t *testing.T, p process) string {
 		head := "POST " + path + " HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer " + rootKey + "\r\nContent-Type: " + kind + "\r\n"
@@ -180,26 +203,19 @@ func trials(idp *gwtest.IdP) []trial {
 			page := p.Post("/mcp?servers=many", anaKey, list).Want(200, "nextCursor")
 			return fmt.Sprintf("a page of %d", strings.Count(page.Body, "inputSchema"))
 		}, []string{"of 1000"}},
-		{"`in_flight_bytes`: 80 requests of 16 MiB", false, func(_ *testing.T, p process) string {
+		{"`in_flight_bytes`: 120 requests of 16 MiB", false, func(_ *testing.T, p process) string {
 			body := largeCall("echo", 16<<20-200)
-			return tally(atOnce(80, func(int) int { return p.Post("/slow/mcp", anaKey, body).Status }))
+			return tally(atOnce(120, func(int) int { return p.Post("/slow/mcp", anaKey, body).Status }))
 		}, []string{"200 for", "503 for"}},
-		{"`in_flight_bytes`: 20 replies of 64 MiB", true, func(_ *testing.T, p process) string {
-			return tally(atOnce(20, func(int) int { return p.Post("/list/mcp", anaKey, list).Status }))
+		{"`in_flight_bytes`: 30 replies of 64 MiB", true, func(_ *testing.T, p process) string {
+			return tally(atOnce(30, func(int) int { return p.Post("/list/mcp", anaKey, list).Status }))
 		}, []string{"502 for"}},
 		{"`unauthenticated_bytes`: 1,000 unfinished blocks of 10,000 headers", false, strangers(1000, unfinished+strings.ReplaceAll(repeated("%d:b\r\n", 10_000), ",", "")), []string{"dropped"}},
 		{"`unauthenticated_bytes`: 9,000 unfinished bodies", true,
 			strangers(9000, "POST /oauth/token HTTP/1.1\r\nHost: localhost\r\nContent-Length: 65000\r\n\r\n"+strings.Repeat("x", 60_000)), []string{"dropped"}},
 		{"`cached_callers`: 100,000 tokens", true, func(_ *testing.T, p process) string {
-			return tally(atOnce(4, func(worker int) int {
-				for i := range 25_000 {
-					if r := p.Call("people", idp.Token(fmt.Sprintf(`{"sub":"%d-%d"}`, worker, i)), "echo"); r.Status != 200 {
-						return r.Status
-					}
-				}
-				return 200
-			}))[:3] + " for all"
-		}, []string{"200"}},
+			return inTurn(100_000, func(i int) int { return p.Call("people", idp.Token(fmt.Sprintf(`{"sub":"%d"}`, i)), "echo").Status })
+		}, []string{"200 for 100000"}},
 	}
 }
 
@@ -216,25 +232,15 @@ func TestEachLimitHoldsAtTenTimesItsSizeUnderAMemoryCap(t *testing.T) {
 	for name := range strings.FieldsSeq("list event gzip items many members headers lines failure slow") {
 		yaml += fmt.Sprintf("  %s: {url: %q, bridge: false, tools: {deny: [purge]}}\n", name, huge+"/"+name)
 	}
-	for _, trial := range trials(idp) {
-		if trial.long && *soak == 0 {
-			continue
-		}
-		t.Run(trial.limit, func(t *testing.T) {
-			p, seen, began := spawn(t, yaml, nil, capped...), len(up.Seen()), time.Now()
-			outcome := trial.try(t, p)
-			row(t, trial.limit, outcome, began, p.peak())
-			for _, want := range trial.want {
-				if !strings.Contains(outcome, want) || strings.HasPrefix(outcome, "0 ") {
-					t.Errorf("got %s, want %q", outcome, want)
-				}
-			}
-			if outcome[0] == '4' && !strings.Contains(outcome, "dropped") {
-				up.WantSeen(seen)
-			}
-			p.Call("up", anaKey, "echo").Want(200, "called echo")
-		})
+	runTrials(t, yaml, up, trials(idp))
+}
+
+// hundredKeys continues accounts. Each key is anaKey and a number.
+func hundredKeys() (yaml string) {
+	for i := range 100 {
+		yaml += fmt.Sprintf("  - {name: k%d, key: %s%d}\n", i, anaKey, i)
 	}
+	return yaml
 }
 
 // HTTP/2 carries more streams than there are sockets for.
@@ -242,11 +248,8 @@ func TestOpenRequestsHoldAtTenTimesTheirLimitUnderAMemoryCap(t *testing.T) {
 	if *soak == 0 {
 		t.Skip("it runs with make soak")
 	}
-	cert, keys := gwtest.NewCertificate(t), ""
-	for i := range 100 {
-		keys += fmt.Sprintf("  - {name: k%d, key: %s%d}\n", i, anaKey, i)
-	}
-	yaml := accounts + keys + fmt.Sprintf("servers: {up: {url: %q, bridge: false}}\ntls: {cert_file: %q, key_file: %q}", unrecorded(t, gwtest.Tools("echo")), cert.File, cert.KeyFile)
+	cert := gwtest.NewCertificate(t)
+	yaml := accounts + hundredKeys() + fmt.Sprintf("servers: {up: {url: %q, bridge: false}}\ntls: {cert_file: %q, key_file: %q}", unrecorded(t, gwtest.Tools("echo")), cert.File, cert.KeyFile)
 	for limit, callers := range map[string]int{"`streams_per_caller`: 100,000 streams of one caller": 1, "`open_requests`: 100,000 streams of 100 callers": 100} {
 		t.Run(limit, func(t *testing.T) {
 			p, began, counts := spawn(t, yaml, nil, capped...), time.Now(), map[int]int{}

@@ -81,9 +81,11 @@ func (s *soaked) call(path, tool string, request, reply int) bool {
 	return true
 }
 
+const initialize = `{"jsonrpc":"2.0","id":0,"method":"initialize","params":{"protocolVersion":"2025-11-25","capabilities":{},"clientInfo":{"name":"soak"}}}`
+
 // listen opens a session on /mcp, holds its stream for a while, and ends it.
 func (s *soaked) listen() {
-	opened := s.Post("/mcp", anaKey, `{"jsonrpc":"2.0","id":0,"method":"initialize","params":{"protocolVersion":"2025-11-25","capabilities":{},"clientInfo":{"name":"soak"}}}`)
+	opened := s.Post("/mcp", anaKey, initialize)
 	session := []string{"Mcp-Session-Id", opened.Header.Get("Mcp-Session-Id")}
 	s.Post("/mcp", anaKey, gwtest.ListBody, session...)
 	ctx, cancel := context.WithTimeout(s.t.Context(), 10*time.Second)
