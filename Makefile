@@ -28,7 +28,7 @@ bench: build tools
 	go build -o $(BIN)/bench ./e2e/bench
 	$(BIN)/bench -mcpgw bin/mcpgw $(BENCH)
 
-# Needs Linux, and about 25 minutes of a quiet machine. It prints the figures of docs/limits.md.
+# Needs Linux, and about 35 minutes of a quiet machine. It prints the figures of docs/limits.md.
 SOAK ?= 15m
 soak: tools
 	MCPGW_REQUIRE_TOOLS=1 go test ./e2e/faults -count=1 -v -timeout 0 -run 'TestSoak|UnderAMemoryCap' -soak $(SOAK)

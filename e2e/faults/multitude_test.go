@@ -130,7 +130,7 @@ func counts(s *insatiable) []trial {
 		{"`oauth.max_clients`: 100,000 registrations", true, func(_ *testing.T, p process) string {
 			first := p.App(register(p, "10.1.0.0").Want(201).Field("client_id"))
 			made := inTurn(100_000, func(i int) int { return register(p, address(i)).Status })
-			return made + "; the first gets " + first.Post("/oauth/revoke", "token", "none").Field("error")
+			return made + "; the first gets " + first.Redeem("none").Field("error")
 		}, []string{"201 for 100000", "invalid_client"}},
 		{"`audit.max_events`, set to 1,000: 10,000 events", true, func(t *testing.T, p process) string {
 			made := inTurn(10_000, func(i int) int { return newKey(p.Client, fmt.Sprint("made", i), "").Status })

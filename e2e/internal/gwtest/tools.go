@@ -3,7 +3,9 @@ package gwtest
 import (
 	"context"
 	"errors"
+	"flag"
 	"fmt"
+	"math"
 	"net"
 	"os"
 	"os/exec"
@@ -64,7 +66,11 @@ func Command(t testing.TB, tool string, args ...string) *exec.Cmd {
 	if !filepath.IsAbs(tool) {
 		tool = Tool(t, tool)
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), 5*time.Minute)
+	life := 5 * time.Minute // so that one which hangs fails its own test, and not the run
+	if flag.Lookup("test.timeout").Value.String() == "0s" {
+		life = math.MaxInt64
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), life)
 	t.Cleanup(cancel)
 	cmd := exec.CommandContext(ctx, tool, args...)
 	cmd.Env = append(os.Environ(), "PATH="+filepath.Join(NodeDir(t), "node_modules", ".bin")+string(os.PathListSeparator)+os.Getenv("PATH"))
