@@ -8,6 +8,7 @@ import (
 	"flag"
 	"fmt"
 	"io"
+	"math"
 	"net/http"
 	"os"
 	"regexp"
@@ -120,19 +121,24 @@ func (s *soaked) signIn(clientID string) {
 }
 
 // gauge returns the lowest of a series at each replica over a while, which for the heap is what a collection leaves.
-func (s *soaked) gauge(over time.Duration, series ...string) (lowest [2][]float64) {
+func (s *soaked) gauge(over time.Duration, series string) [2]float64 {
+	lowest := [2]float64{math.Inf(1), math.Inf(1)}
 	for end := time.Now().Add(over); time.Now().Before(end); time.Sleep(50 * time.Millisecond) {
-		for r, replica := range s.replicas {
-			for i, name := range series {
-				value, err := strconv.ParseFloat(metric(replica.Client, name), 64)
-				if gwtest.Must(s.t, err); len(lowest[r]) == i {
-					lowest[r] = append(lowest[r], value)
-				}
-				lowest[r][i] = min(lowest[r][i], value)
-			}
+		for i, replica := range s.replicas {
+			value, err := strconv.ParseFloat(metric(replica.Client, series), 64)
+			gwtest.Must(s.t, err)
+			lowest[i] = min(lowest[i], value)
 		}
 	}
 	return lowest
+}
+
+// measure takes the heap under load. It then stops the load to count goroutines, which would else follow the streams of the moment.
+func (s *soaked) measure(stop func()) (heap, goroutines [2]float64) {
+	heap = s.gauge(*soak/20, "go_memstats_heap_alloc_bytes")
+	stop()
+	s.HangUp()
+	return heap, s.gauge(5*time.Second, "go_goroutines")
 }
 
 func every(pause time.Duration, job func()) func() {
@@ -182,7 +188,8 @@ func TestSoak(t *testing.T) {
 			}
 		}),
 	}
-	stop := load(t, append(jobs, slices.Repeat([]func(){every(100*time.Millisecond, s.listen)}, 50)...)...)
+	jobs = append(jobs, slices.Repeat([]func(){every(100*time.Millisecond, s.listen)}, 50)...)
+	stop := load(t, jobs...)
 
 	began, peak := time.Now(), int64(0)
 	until := func(twentieths time.Duration) { time.Sleep(time.Until(began.Add(*soak * twentieths / 20))) }
@@ -201,18 +208,17 @@ func TestSoak(t *testing.T) {
 		p.Process = gwtest.Spawn(t, again)
 		p.WaitFor(t, "/up/mcp")
 	}
-	series := []string{"go_memstats_heap_alloc_bytes", "go_goroutines"}
-	until(15)
-	before := s.gauge(*soak/20, series...)
+	until(14)
+	heapBefore, goroutinesBefore := s.measure(stop)
+	stop = load(t, jobs...)
 	until(19)
-	after := s.gauge(*soak/20, series...)
-	stop()
+	heap, goroutines := s.measure(stop)
 
 	for i, p := range s.replicas {
 		peak = max(peak, p.peak())
 		t.Logf("replica %d: the heap goes from %.0f to %.0f MiB, and the goroutines from %.0f to %.0f; it has reloaded %s times",
-			i, before[i][0]/(1<<20), after[i][0]/(1<<20), before[i][1], after[i][1], metric(p.Client, `mcpgw_config_reloads_total{result="ok"}`))
-		if after[i][0] > 1.15*before[i][0] || after[i][1] > 1.15*before[i][1] || strings.Contains(p.Output.String(), alarm) {
+			i, heapBefore[i]/(1<<20), heap[i]/(1<<20), goroutinesBefore[i], goroutines[i], metric(p.Client, `mcpgw_config_reloads_total{result="ok"}`))
+		if heap[i] > 1.15*heapBefore[i] || goroutines[i] > 1.15*goroutinesBefore[i] || strings.Contains(p.Output.String(), alarm) {
 			t.Errorf("replica %d is not flat, or found a loss", i)
 		}
 	}

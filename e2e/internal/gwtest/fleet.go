@@ -15,6 +15,8 @@ import (
 // A reply has the header X-Replica, with the URL of the replica that made it.
 type Balancer struct {
 	Client
+	// HangUp closes its idle connections to the replicas.
+	HangUp func()
 
 	mu       sync.Mutex
 	replicas []string
@@ -37,7 +39,7 @@ func NewBalancer(t testing.TB) *Balancer {
 			return nil
 		},
 	})
-	b.URL = server.URL
+	b.URL, b.HangUp = server.URL, transport.CloseIdleConnections
 	t.Cleanup(func() {
 		b.HTTP().CloseIdleConnections()
 		server.CloseClientConnections()
