@@ -19,17 +19,18 @@ const maxQuestions = 2 * maxParkedPerPerson
 // takeQuestion starts to answer a request of the server's. One too many is refused before the server's next message is read,
 // since its call would wait for ever if it were dropped.
 func (s *session) takeQuestion(m *rpc.Message, origin *pendingCall) {
+	id := string(m.ID)
 	s.mu.Lock()
+	if s.questions[id] != nil {
+		s.mu.Unlock()
+		return
+	}
 	if len(s.questions) >= maxQuestions {
 		s.mu.Unlock()
 		s.tell(&rpc.Message{ID: m.ID, Error: rpc.Errorf(rpc.CodeInternal, "The session has %d questions that wait for an answer", maxQuestions)})
 		return
 	}
 	defer s.mu.Unlock()
-	id := string(m.ID)
-	if s.questions[id] != nil {
-		return
-	}
 	if m.Method == listRoots && !s.pool.process {
 		s.rooted.Store(true)
 	}
