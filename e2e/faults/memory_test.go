@@ -20,6 +20,14 @@ func largeCall(tool string, size int) string {
 	return strings.Replace(gwtest.CallBody(tool), "{}", `{"text":"`+strings.Repeat("x", size)+`"}`, 1)
 }
 
+// postModern sends a call as a 2026-07-28 client that has one capability.
+func postModern(c *gwtest.Client, path, call, capability string) *gwtest.Reply {
+	meta := `"_meta":{"io.modelcontextprotocol/protocolVersion":"2026-07-28","io.modelcontextprotocol/clientCapabilities":{"` + capability + `":{}},` +
+		`"io.modelcontextprotocol/clientInfo":{"name":"test","version":"1"}},"arguments"`
+	return c.Post(path, anaKey, strings.Replace(call, `"arguments"`, meta, 1),
+		"Mcp-Protocol-Version", "2026-07-28", "Mcp-Method", "tools/call", "Mcp-Name", gwtest.Field([]byte(call), "params", "name"))
+}
+
 // metric returns the value of a series, as the exposition spells it.
 func metric(c *gwtest.Client, series string) string {
 	_, after, _ := strings.Cut(c.Get("/metrics", rootKey).Body, "\n"+series+" ")
@@ -107,8 +115,6 @@ func TestLargeMessagesOnEveryPathPassATinyBudgetAndStopCounting(t *testing.T) {
 		yaml += fmt.Sprintf("  %s: {url: %q, tools: {deny: [purge]}}\n", name, up.URL+"/"+name)
 	}
 	g := start(t, yaml+"limits: {in_flight_bytes: 2MiB}")
-	const meta = `"_meta":{"io.modelcontextprotocol/protocolVersion":"2026-07-28","io.modelcontextprotocol/clientCapabilities":{"roots":{}},` +
-		`"io.modelcontextprotocol/clientInfo":{"name":"test","version":"1"}},"arguments"`
 	for _, server := range []string{"up", "json", "events"} {
 		own, call := "/"+server+"/mcp", largeCall(server+"__echo", 600<<10)
 		for name, send := range map[string]func() *gwtest.Reply{
@@ -116,10 +122,7 @@ func TestLargeMessagesOnEveryPathPassATinyBudgetAndStopCounting(t *testing.T) {
 			"a list":         func() *gwtest.Reply { return g.Post(own, anaKey, gwtest.ListBody) },
 			"a call on /mcp": func() *gwtest.Reply { return g.Post("/mcp", anaKey, call) },
 			"a list on /mcp": func() *gwtest.Reply { return g.Post("/mcp?servers="+server, anaKey, gwtest.ListBody) },
-			"a modern call": func() *gwtest.Reply {
-				return g.Post("/mcp", anaKey, strings.Replace(call, `"arguments"`, meta, 1),
-					"Mcp-Protocol-Version", "2026-07-28", "Mcp-Method", "tools/call", "Mcp-Name", server+"__echo")
-			},
+			"a modern call":  func() *gwtest.Reply { return postModern(&g.Client, "/mcp", call, "roots") },
 		} {
 			if whole := atOnce(3, func(int) int { return strings.Count(admitted(send).Body, text) }); whole[1] != 3 {
 				t.Errorf("%s to %s: the replies hold the text so often: %v", name, server, whole)

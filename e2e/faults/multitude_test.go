@@ -36,6 +36,7 @@ func inTurn(n int, job func(i int) int) string {
 // insatiable is a server that, by its path, never has enough of something.
 type insatiable struct {
 	sessions, pages, rounds, questions, refusals atomic.Int32
+	drifted                                      atomic.Bool
 }
 
 func (s *insatiable) ask(w http.ResponseWriter, questions int) {
@@ -63,7 +64,11 @@ func (s *insatiable) serve(w http.ResponseWriter, r *http.Request) {
 	case "/pages POST tools/list":
 		answer(fmt.Sprintf(`{"tools":[{"name":"t%d","inputSchema":{"type":"object"}}],"nextCursor":"%[1]d"}`, s.pages.Add(1)))
 	case "/drifts POST tools/list":
-		answer(`{"tools":[` + repeated(`{"name":"t%d","inputSchema":{"type":"object"}}`, 1+5000*min(1, int(s.pages.Add(1)-1))) + `]}`)
+		tools := 1
+		if s.drifted.Load() {
+			tools += 5000
+		}
+		answer(`{"tools":[` + repeated(`{"name":"t%d","inputSchema":{"type":"object"}}`, tools) + `]}`)
 	case "/rounds POST server/discover":
 		answer(`{"resultType":"complete","supportedVersions":["2026-07-28"],"capabilities":{"tools":{}}}`)
 	case "/rounds POST tools/call":
@@ -89,13 +94,17 @@ func (s *insatiable) serve(w http.ResponseWriter, r *http.Request) {
 const anyCommand = `exec sed -un 's/.*"id":\("[^"]*"\|[0-9]*\).*/{"jsonrpc":"2.0","id":\1,"result":{"protocolVersion":"2025-11-25","capabilities":{"tools":{}},` +
 	`"serverInfo":{"name":"test","version":"1"},"content":[]}}/p'`
 
-// inNewSession opens a session, and calls a tool in it.
+// inNewSession opens a session, and calls a tool in it. An error under the status 200 counts as no reply.
 func inNewSession(p process, path, key, tool string) int {
 	opened := p.Post(path, key, initialize)
 	if opened.Status != http.StatusOK {
 		return opened.Status
 	}
-	return p.Post(path, key, gwtest.CallBody(tool), "Mcp-Session-Id", opened.Header.Get("Mcp-Session-Id")).Status
+	called := p.Post(path, key, gwtest.CallBody(tool), "Mcp-Session-Id", opened.Header.Get("Mcp-Session-Id"))
+	if called.Status == http.StatusOK && !strings.Contains(called.Body, `"content"`) {
+		return 0
+	}
+	return called.Status
 }
 
 // rows counts the items of an admin list.
@@ -114,9 +123,7 @@ func counts(s *insatiable) []trial {
 	}
 	address := func(i int) string { return fmt.Sprintf("10.0.%d.%d", i%1000/250, i%250) }
 	modernCall := func(p process, server string) *gwtest.Reply {
-		const meta = `"_meta":{"io.modelcontextprotocol/protocolVersion":"2026-07-28","io.modelcontextprotocol/clientCapabilities":{"elicitation":{}}},"arguments"`
-		return p.Post("/"+server+"/mcp", anaKey, strings.Replace(gwtest.CallBody("echo"), `"arguments"`, meta, 1),
-			"Mcp-Protocol-Version", "2026-07-28", "Mcp-Method", "tools/call", "Mcp-Name", "echo")
+		return postModern(p.Client, "/"+server+"/mcp", gwtest.CallBody("echo"), "elicitation")
 	}
 	return []trial{
 		{"Failed credentials from one address: 200", true, func(_ *testing.T, p process) string {
@@ -167,14 +174,13 @@ func counts(s *insatiable) []trial {
 		}, nil},
 		{"Rounds of `input_required`: without end", false, asking("/mcp", gwtest.CallBody("rounds__echo")), []string{"16 times"}},
 		{"A list's pages: without end", true, func(_ *testing.T, p process) string {
-			s.pages.Store(0)
 			return fmt.Sprint(p.Post("/mcp?servers=pages", anaKey, gwtest.ListBody).Status, " after ", s.pages.Load(), " pages")
 		}, []string{"200 after 1000 pages"}},
 		{"Changes to pinned tools: 5,000", false, func(_ *testing.T, p process) string {
-			s.pages.Store(0)
 			p.Post("/drifts/mcp", anaKey, gwtest.ListBody).Want(200, `"t0"`)
-			return fmt.Sprint(strings.Count(p.Post("/drifts/mcp", anaKey, gwtest.ListBody).Want(200).Body, "inputSchema"), " tool is listed")
-		}, []string{"1 tool"}},
+			s.drifted.Store(true)
+			return fmt.Sprint("of 5001 tools, ", strings.Count(p.Post("/drifts/mcp", anaKey, gwtest.ListBody).Want(200).Body, "inputSchema"), " is listed")
+		}, []string{", 1 is listed"}},
 	}
 }
 
