@@ -52,9 +52,10 @@ type Gateway struct {
 	AdminKey string // made by the first start, if the config has no api_keys
 	Log      *Buffer
 
-	env     Env
-	address string
-	stop    func()
+	env      Env
+	address  string
+	listener *net.TCPListener
+	stop     func()
 }
 
 // Start serves a config until the test ends. Its listen key is ignored, and ${GATEWAY} in it is the gateway's URL.
@@ -89,14 +90,25 @@ func (g *Gateway) Load(yaml string) (*config.Config, error) {
 	return config.Load(g.ConfigPath(), g.env.Lookup)
 }
 
+// nextListener shares the socket of a running gateway, since a port that is let go may be handed to another process.
+func (g *Gateway) nextListener() (net.Listener, error) {
+	if g.stop != nil {
+		if socket, err := g.listener.File(); err == nil { // a test may have closed the gateway itself
+			defer socket.Close()
+			return net.FileListener(socket)
+		}
+	}
+	return (&net.ListenConfig{}).Listen(g.T.Context(), "tcp", g.address)
+}
+
 // Restart stops the gateway and starts another on the same port and store. An empty yaml keeps the config.
 func (g *Gateway) Restart(yaml string) {
 	t := g.T
 	t.Helper()
-	g.Stop()
-	ln, err := (&net.ListenConfig{}).Listen(t.Context(), "tcp", g.address)
+	ln, err := g.nextListener()
 	Must(t, err)
-	g.address = ln.Addr().String()
+	g.Stop()
+	g.listener, g.address = ln.(*net.TCPListener), ln.Addr().String()
 	g.URL = "http://" + g.address
 	g.env["GATEWAY"] = g.URL
 	cfg, err := g.Load(yaml)
