@@ -15,8 +15,8 @@ import (
 	"unicode/utf8"
 
 	"github.com/tailscale/hujson"
+	"go.yaml.in/yaml/v3"
 	"golang.org/x/text/unicode/norm"
-	"gopkg.in/yaml.v3"
 
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
