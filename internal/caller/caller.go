@@ -16,6 +16,7 @@ const (
 	LocalUsers     = "mcpgw:users"
 	ServiceKeys    = "mcpgw:keys"
 	MachineClients = "mcpgw:clients"
+	Workspaces     = "mcpgw:workspaces" // an organisation's tokens that name no user
 	Anonymous      = "mcpgw:anonymous"
 	Operator       = "mcpgw:operator" // whoever can open the store: the commands
 )

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
+	"regexp/syntax"
 	"slices"
 	"strings"
 )
@@ -16,7 +17,7 @@ const (
 	Regex       = "regex"
 )
 
-// Rule tests one claim. Every match is against a whole value, never a part of one.
+// Rule tests one claim. It compares whole values, unless it is a regex with anchors of its own.
 type Rule struct {
 	Values    []string `json:"values"`
 	MatchType string   `json:"matchType,omitempty"` // default: exact
@@ -34,20 +35,62 @@ func (r *Rule) Compile() error {
 	case Regex:
 		r.patterns = nil
 		for _, v := range r.Values {
-			// Compiled alone first, so that an unbalanced pattern cannot escape the anchors.
-			if _, err := regexp.Compile(v); err != nil {
-				return err
-			}
-			whole, err := regexp.Compile(`^(?:` + v + `)$`)
+			pattern, err := compile(v)
 			if err != nil {
 				return err
 			}
-			r.patterns = append(r.patterns, whole)
+			r.patterns = append(r.patterns, pattern)
 		}
 	default:
 		return fmt.Errorf("matchType is %q; use exact, contains, containsAll or regex", r.MatchType)
 	}
 	return nil
+}
+
+// compile takes a pattern that has anchors of its own as it is written. Any other must match a whole value.
+func compile(pattern string) (*regexp.Regexp, error) {
+	// Parsed alone first, so that an unbalanced pattern cannot escape the anchors.
+	tree, err := syntax.Parse(pattern, syntax.Perl)
+	if err != nil {
+		return nil, err
+	}
+	if !anchored(tree, syntax.OpBeginText, syntax.OpEndText) {
+		pattern = `^(?:` + pattern + `)$`
+	}
+	return regexp.Compile(pattern)
+}
+
+// anchored reports whether every way through the pattern passes one of the anchors.
+func anchored(tree *syntax.Regexp, anchors ...syntax.Op) bool {
+	switch tree.Op {
+	case syntax.OpAlternate:
+		return !slices.ContainsFunc(tree.Sub, func(sub *syntax.Regexp) bool { return !anchored(sub, anchors...) })
+	case syntax.OpConcat, syntax.OpCapture:
+		return slices.ContainsFunc(tree.Sub, func(sub *syntax.Regexp) bool { return anchored(sub, anchors...) })
+	}
+	return slices.Contains(anchors, tree.Op)
+}
+
+// Doubt says how a regex may match more or less than its writer meant, or returns "".
+func (r *Rule) Doubt() string {
+	for _, pattern := range r.Values {
+		tree, err := syntax.Parse(pattern, syntax.Perl)
+		if err != nil || r.MatchType != Regex {
+			continue
+		}
+		start := strings.TrimLeft(strings.TrimPrefix(pattern, "(?i)"), "(?:")
+		switch {
+		case !anchored(tree, syntax.OpBeginText, syntax.OpEndText):
+			if strings.HasPrefix(start, "@") {
+				return "a regex with no anchor must match the whole value; end it with $ to allow any text before the @"
+			}
+		case !anchored(tree, syntax.OpEndText) && !strings.HasSuffix(pattern, ".*"):
+			return "this regex lets any text follow what it matches; end it with $, or with .* if that is meant"
+		case !anchored(tree, syntax.OpBeginText) && !slices.ContainsFunc([]string{"@", ".*", ".+", `\.`}, func(open string) bool { return strings.HasPrefix(start, open) }):
+			return "this regex lets any text come before what it matches; start it with ^, or with .* if that is meant"
+		}
+	}
+	return ""
 }
 
 func (r *Rule) matches(s Set, name string) bool {

@@ -68,6 +68,9 @@ func (s Set) String(names ...string) string {
 	return ""
 }
 
+// ScopeNames lists the claims in which providers put scopes.
+func ScopeNames() []string { return []string{"scope", "scopes", "scp"} }
+
 // Strings returns the members of an array claim, or a scalar claim alone. Scope claims are split on spaces.
 func (s Set) Strings(name string) []string {
 	v := s.find(name)
@@ -81,7 +84,7 @@ func (s Set) Strings(name string) []string {
 	var out []string
 	for _, member := range members {
 		text := scalar(member)
-		if name == "scope" || name == "scopes" || name == "scp" {
+		if slices.Contains(ScopeNames(), name) {
 			out = append(out, strings.Fields(text)...)
 		} else if text != "" {
 			out = append(out, text)

@@ -25,6 +25,8 @@ type JWTValidation struct {
 	RequiredClaims     []string     `json:"requiredClaims"`
 	ClaimValues        claims.Rules `json:"claimValues"`
 	HeaderPayloadMatch []string     `json:"headerPayloadMatch"`
+	Scope              Scope        `json:"scope"` // what clients are told to ask for
+	TLS                *ServerTLS   `json:"tls"`
 
 	IntrospectContentType  string   `json:"introspectContentType"`
 	IntrospectClientID     string   `json:"introspectClientId"`
@@ -50,13 +52,53 @@ func (v *JWTValidation) Issuers() []string {
 	return nil
 }
 
-// Missing words the refusal of a request that lacks the token.
-func (v *JWTValidation) Missing() string {
-	if strings.EqualFold(v.HeaderKey, "Authorization") {
-		return "Missing Authorization header"
+// ScopesToAsk returns the scopes for which the provider must be asked, if its token is to pass.
+func (v *JWTValidation) ScopesToAsk() (scopes []string) {
+	if v.Scope != nil {
+		return v.Scope
 	}
-	return "Missing " + v.HeaderKey + " header"
+	for _, name := range claims.ScopeNames() {
+		if rule := v.ClaimValues[name]; rule != nil && rule.MatchType != claims.Regex {
+			scopes = append(scopes, strings.Fields(strings.Join(rule.Values, " "))...)
+		}
+	}
+	// Entra is asked for API/SCOPE, and writes SCOPE in the token.
+	if audience := v.ClaimValues["aud"]; audience != nil && audience.MatchType != claims.Regex && slices.ContainsFunc(v.Issuers(), isEntra) {
+		api := "api://" + audience.Values[0]
+		if i := slices.IndexFunc(audience.Values, func(aud string) bool { return strings.Contains(aud, "://") }); i >= 0 {
+			api = strings.TrimSuffix(audience.Values[i], "/")
+		}
+		for i, scope := range scopes {
+			scopes[i] = api + "/" + scope
+		}
+	}
+	return scopes
 }
+
+func isEntra(issuer string) bool {
+	return strings.HasSuffix(issuer, "/v2.0") || entraV2(issuer) != issuer
+}
+
+// entraV2 returns the issuer whose endpoints take scopes, for that of Entra's v1 tokens. Any other stays as it is.
+func entraV2(issuer string) string {
+	if tenant, ok := strings.CutPrefix(issuer, "https://sts.windows.net/"); ok {
+		return "https://login.microsoftonline.com/" + strings.TrimSuffix(tenant, "/") + "/v2.0"
+	}
+	return issuer
+}
+
+// AuthorizationServers returns where an OAuth client can get a token that passes. It sends one in Authorization alone.
+func (v *JWTValidation) AuthorizationServers() (servers []string) {
+	for _, issuer := range v.Issuers() {
+		if issuer = entraV2(issuer); strings.HasPrefix(issuer, "http") && strings.EqualFold(v.HeaderKey, "Authorization") && !slices.Contains(servers, issuer) {
+			servers = append(servers, issuer)
+		}
+	}
+	return servers
+}
+
+// Header returns the name of the token's header, for a message.
+func (v *JWTValidation) Header() string { return Keyword(v.HeaderKey, "Authorization") }
 
 // OAuth configures the gateway's own authorization server.
 type OAuth struct {
@@ -133,6 +175,10 @@ type ExternalAuth struct {
 	AuthorizationParams map[string]string `json:"authorization_params"`
 	ClaimValues         claims.Rules      `json:"claimValues"`
 	Workspace           string            `json:"workspace"`
+	TLS                 *ServerTLS        `json:"tls"`
+
+	// AlsoAsked holds the scopes that the server's jwt_validation needs, and that Scope lacks.
+	AlsoAsked []string `json:"also_asked" config:"-"`
 }
 
 // ignores accepts the rest of a pasted RFC 8414 or OpenID metadata document, which describes the provider and sets nothing.

@@ -17,10 +17,10 @@ func (l *loader) check() {
 	c := l.cfg
 	l.applyEnv()
 	l.checkListener()
-	l.oneOf("tenant_binding", c.TenantBinding, "optional", "required")
+	l.keyword("tenant_binding", &c.TenantBinding, "optional", "required")
 	l.required("identity/issuer", c.Identity.Issuer)
 	l.required("data_dir", c.DataDir)
-	c.DataDir = l.abs(c.DataDir)
+	c.DataDir = l.abs("data_dir", c.DataDir)
 	for path, d := range map[string]Duration{
 		"limits/body_timeout": c.Limits.BodyTimeout, "limits/list_timeout": c.Limits.ListTimeout,
 		"limits/list_max_age": c.Limits.ListMaxAge, "audit/retention": c.Audit.Retention,
@@ -41,10 +41,12 @@ func (l *loader) check() {
 		s.Slug = slug
 		l.checkServer("servers/"+slug, s)
 	}
+	l.warnOfDollars()
 }
 
 func (l *loader) checkListener() {
 	c := l.cfg
+	c.Listen, c.MetricsListen = withHost(c.Listen), withHost(c.MetricsListen)
 	host, port := l.address("listen", c.Listen)
 	if c.MetricsListen != "" {
 		l.address("metrics_listen", c.MetricsListen)
@@ -82,7 +84,7 @@ func (l *loader) checkListener() {
 func (l *loader) address(path, address string) (host, port string) {
 	host, port, err := net.SplitHostPort(address)
 	if _, perr := strconv.ParseUint(port, 10, 16); err != nil || perr != nil {
-		l.errorf(path, "%s must be a host and a port, such as 127.0.0.1:8788", path)
+		l.errorf(path, "%s must be a port, or a host and a port, such as 127.0.0.1:8788", path)
 		l.failed[path] = true
 	}
 	return host, port
@@ -166,12 +168,6 @@ func (l *loader) required(path, value string) {
 func (l *loader) positive(path string, d Duration) {
 	if d <= 0 {
 		l.errorf(path, "%s must be longer than 0", leaf(path))
-	}
-}
-
-func (l *loader) oneOf(path, value string, allowed ...string) {
-	if !slices.Contains(allowed, value) {
-		l.errorf(path, "%s is %q, but must be one of %s%s", keyName(path), value, strings.Join(allowed, ", "), suggest(value, allowed))
 	}
 }
 

@@ -14,9 +14,6 @@ import (
 
 func (l *loader) checkJWTValidation(path string, v *JWTValidation) {
 	if v == nil {
-		if l.has(path) {
-			l.warnf(path, "jwt_validation is empty, so no token is accepted by it")
-		}
 		return
 	}
 	var sources []string
@@ -39,7 +36,7 @@ func (l *loader) checkJWTValidation(path string, v *JWTValidation) {
 	}
 	l.checkAlgorithms(path+"/algorithms", v)
 	l.headerName(path+"/headerKey", v.HeaderKey)
-	l.oneOf(path+"/introspectContentType", v.IntrospectContentType, "application/json", "application/x-www-form-urlencoded")
+	l.keyword(path+"/introspectContentType", &v.IntrospectContentType, "application/json", "application/x-www-form-urlencoded")
 	unused, source := []string{"introspectContentType", "introspectClientId", "introspectClientSecret", "introspectCacheMaxAge"}, "without"
 	if l.has(path + "/introspectEndpoint") {
 		unused, source = []string{"algorithms", "cacheMaxAge", "headerPayloadMatch"}, "with"
@@ -50,6 +47,7 @@ func (l *loader) checkJWTValidation(path string, v *JWTValidation) {
 		}
 	}
 	l.checkRules(path+"/claimValues", v.ClaimValues)
+	l.checkServerTLS(path+"/tls", v.TLS)
 	if v.Issuer == "" && v.ClaimValues["iss"] == nil {
 		l.warnf(path, "iss is not checked; add claimValues.iss")
 	}
@@ -67,10 +65,10 @@ func (l *loader) checkAlgorithms(path string, v *JWTValidation) {
 		v.Algorithms = allowed[:1]
 	}
 	for i, alg := range v.Algorithms {
-		if alg == "HS256" && !slices.Contains(allowed, alg) {
+		if strings.EqualFold(alg, "HS256") && !slices.Contains(allowed, "HS256") {
 			l.errorf(index(path, i), "HS256 is allowed only with secret")
 		} else {
-			l.oneOf(index(path, i), alg, allowed...)
+			l.keyword(index(path, i), &v.Algorithms[i], allowed...)
 		}
 	}
 }
@@ -96,10 +94,11 @@ func (l *loader) inlineKeys(path string, set jsontext.Value) jsontext.Value {
 
 func (l *loader) checkRules(path string, rules claims.Rules) {
 	for name, rule := range rules {
+		rule.MatchType = Keyword(rule.MatchType, claims.Exact, claims.Contains, claims.ContainsAll, claims.Regex)
 		if err := rule.Compile(); err != nil {
 			l.errorf(path+"/"+name, "the rule for %q: %v", name, err)
-		} else if rule.MatchType == claims.Regex && strings.HasPrefix(rule.Values[0], "@") {
-			l.warnf(path+"/"+name, "a regex must match the whole value; start it with .* to allow any text before the @")
+		} else if doubt := rule.Doubt(); doubt != "" {
+			l.warnf(path+"/"+name, "%s", doubt)
 		}
 	}
 }
@@ -123,8 +122,8 @@ func (l *loader) checkOAuth() {
 		} else if c.GrantTypes == nil {
 			c.GrantTypes = []string{"authorization_code", "refresh_token"}
 		}
-		for j, grant := range c.GrantTypes {
-			l.oneOf(index(path+"/grant_types", j), grant, "authorization_code", "refresh_token", "client_credentials")
+		for j := range c.GrantTypes {
+			l.keyword(index(path+"/grant_types", j), &c.GrantTypes[j], "authorization_code", "refresh_token", "client_credentials")
 		}
 		if slices.Contains(c.GrantTypes, "authorization_code") && len(c.RedirectURIs) == 0 {
 			l.errorf(path, "a client with the authorization_code grant needs redirect_uris")
@@ -179,6 +178,7 @@ func (l *loader) checkExternalAuth(path string, e *ExternalAuth, workspace strin
 		l.errorf(path+"/client_id", "external_auth_config needs client_id, or a registration_endpoint at which to get one")
 	}
 	l.dropOwnedParams(path, e.AuthorizationParams)
+	l.checkServerTLS(path+"/tls", e.TLS)
 	l.checkRules(path+"/claimValues", e.ClaimValues)
 	e.Workspace = l.workspace(path, cmp.Or(e.Workspace, workspace))
 	if len(e.ClaimValues) == 0 {
@@ -203,15 +203,13 @@ func (l *loader) checkClientAuth(path string, a *ClientAuth) {
 	if a.ClientSecret+a.PrivateKey != "" {
 		l.required(path+"/client_id", a.ClientID)
 	}
-	switch method := a.TokenEndpointAuthMethod; {
-	case method == "":
-	case method == "private_key_jwt":
+	if a.TokenEndpointAuthMethod != "" {
+		l.keyword(path+"/token_endpoint_auth_method", &a.TokenEndpointAuthMethod, "client_secret_basic", "client_secret_post", "private_key_jwt", "none")
+	}
+	if method := a.TokenEndpointAuthMethod; method == "private_key_jwt" {
 		l.required(path+"/private_key", a.PrivateKey)
-	case strings.HasPrefix(method, "client_secret_") && a.ClientID != "":
+	} else if strings.HasPrefix(method, "client_secret_") && a.ClientID != "" {
 		l.required(path+"/client_secret", a.ClientSecret)
-		fallthrough
-	default:
-		l.oneOf(path+"/token_endpoint_auth_method", method, "client_secret_basic", "client_secret_post", "private_key_jwt", "none")
 	}
 }
 

@@ -15,24 +15,34 @@ const (
 	LimitTokens   = "tokens"
 )
 
-// Active reports whether the limit is in force.
-func (m *Limit) Active() bool { return m.Status == "" || m.Status == "active" }
+// Active reports whether the limit is in force. One that was made for Portkey's language models counts no tool call.
+func (m *Limit) Active() bool {
+	return (m.Status == "" || strings.EqualFold(m.Status, "active")) && !strings.EqualFold(m.Target, targetLLM)
+}
+
+const targetLLM, targetTools = "llm", "mcp_tools"
+
+func (*Limit) ignores(key string) (ok bool, warning string) {
+	switch key {
+	case "alert_threshold":
+		return true, "the gateway sends no alert; mcpgw usage shows what is spent"
+	case "next_usage_reset_at":
+		return true, "periodic_reset or periodic_reset_days alone says when a budget starts again"
+	case "workspace_id":
+		return true, "a limit belongs to the workspace or key in which it stands"
+	}
+	return false, ""
+}
+
+var units = []string{"rps", "rpm", "rph", "rpd", "rpw", "tps", "tpm", "tph", "tpd", "tpw"}
 
 // Window returns the length of a rate limit's window, or 0 if the unit is unknown.
 func (m *Limit) Window() time.Duration {
-	switch m.Unit {
-	case "rps":
-		return time.Second
-	case "rpm":
-		return time.Minute
-	case "rph":
-		return time.Hour
-	case "rpd":
-		return 24 * time.Hour
-	case "rpw":
-		return 7 * 24 * time.Hour
+	i := slices.Index(units, m.Unit)
+	if i < 0 {
+		return 0
 	}
-	return 0
+	return [...]time.Duration{time.Second, time.Minute, time.Hour, 24 * time.Hour, 7 * 24 * time.Hour}[i%5]
 }
 
 // CheckRate checks a rate limit and fills in its type.
@@ -52,42 +62,56 @@ func (m *Limit) CheckUsage() error {
 }
 
 func (m *Limit) check() error {
-	usage := m.CreditLimit != nil
-	if m.Type == "" && usage {
+	m.Type, m.Unit = Keyword(m.Type, LimitRequests, LimitCost, LimitTokens), Keyword(m.Unit, units...)
+	m.Target, m.PeriodicReset = Keyword(m.Target, targetTools, targetLLM), strings.ToLower(m.PeriodicReset)
+	usage, ofTokens := m.CreditLimit != nil, m.Window() > 0 && m.Unit[0] == 't'
+	switch {
+	case m.Type != "":
+	case usage:
 		m.Type = LimitCost
-	} else if m.Type == "" {
+	case ofTokens:
+		m.Type = LimitTokens
+	default:
 		m.Type = LimitRequests
 	}
 	switch {
+	case m.Target == targetLLM:
+		return nil
+	case m.Target != "" && m.Target != targetTools:
+		return fmt.Errorf("target is %q, but must be mcp_tools", m.Target)
 	case m.Type != LimitRequests && m.Type != LimitCost && m.Type != LimitTokens:
 		return fmt.Errorf("type is %q, but must be requests, cost or tokens", m.Type)
+	case ofTokens && m.Type != LimitTokens:
+		return fmt.Errorf("the unit %s counts tokens, but type is %s", m.Unit, m.Type)
+	case m.ResetDays != 0 && (!usage || m.PeriodicReset != "" || m.ResetDays < 0 || m.ResetDays > 365):
+		return errors.New("periodic_reset_days is 1 to 365, and goes with credit_limit in place of periodic_reset")
 	case usage && (m.Unit != "" || m.Value != nil), !usage && m.PeriodicReset != "":
 		return errors.New("give either unit and value, or credit_limit and periodic_reset")
 	case usage && !slices.Contains([]string{"", "daily", "weekly", "monthly"}, m.PeriodicReset):
 		return fmt.Errorf("periodic_reset is %q, but must be daily, weekly or monthly", m.PeriodicReset)
 	case !usage && m.Window() == 0:
-		return fmt.Errorf("unit is %q, but must be rps, rpm, rph, rpd or rpw", m.Unit)
+		return fmt.Errorf("unit is %q, but must be rps, rpm, rph, rpd or rpw, or for tokens tps, tpm, tph, tpd or tpw", m.Unit)
 	case !usage && (m.Value == nil || *m.Value < 0), usage && *m.CreditLimit < 0:
 		return errors.New("a limit needs a value of 0 or more")
 	}
 	var errs []error
-	for _, c := range m.Conditions {
-		if errs = append(errs, checkAttribute(c.Key)); len(c.Value)+len(c.Excludes) == 0 {
+	for i, c := range m.Conditions {
+		if errs = append(errs, checkAttribute(&m.Conditions[i].Key)); len(c.Value)+len(c.Excludes) == 0 {
 			errs = append(errs, errors.New("a condition needs value or excludes"))
 		}
 	}
-	for _, g := range m.GroupBy {
-		errs = append(errs, checkAttribute(g.Key))
+	for i := range m.GroupBy {
+		errs = append(errs, checkAttribute(&m.GroupBy[i].Key))
 	}
 	return errors.Join(errs...)
 }
 
-func checkAttribute(key string) error {
+func checkAttribute(key *string) error {
 	known := []string{"api_key", "user", "workspace_id", "mcp_server", "mcp_tool"}
-	if slices.Contains(known, key) || strings.HasPrefix(key, "metadata.") && key != "metadata." {
+	if *key = Keyword(*key, known...); slices.Contains(known, *key) || strings.HasPrefix(*key, "metadata.") && *key != "metadata." {
 		return nil
 	}
-	return fmt.Errorf("key is %q, but must be one of %s or metadata.NAME", key, strings.Join(known, ", "))
+	return fmt.Errorf("key is %q, but must be one of %s or metadata.NAME", *key, strings.Join(known, ", "))
 }
 
 func (l *loader) checkLimits(path string, limits []Limit, check func(*Limit) error) {
@@ -98,6 +122,11 @@ func (l *loader) checkLimits(path string, limits []Limit, check func(*Limit) err
 			for line := range strings.SplitSeq(err.Error(), "\n") {
 				l.errorf(at, "%s", line)
 			}
+		}
+		if limits[i].Target == targetLLM {
+			l.warnf(at+"/target", "this limit is for language models, and counts no tool call; write target: mcp_tools if it should")
+		} else if status := limits[i].Status; !limits[i].Active() && suggest(status, []string{"active"}) != "" && fold(status) != "inactive" {
+			l.warnf(at+"/status", "this limit is not in force, since its status is not active")
 		}
 		if id := limits[i].ID; id != "" && ids[id] {
 			l.errorf(at+"/id", "another limit in this list has the id %q", id)

@@ -27,7 +27,7 @@ func (l *loader) checkServer(path string, s *Server) {
 	s.Headers = l.staticHeaders(path+"/headers", s.Headers)
 	s.PassthroughHeaders = l.staticHeaders(path+"/passthrough_headers", s.PassthroughHeaders)
 	l.checkTools(path+"/tools", s.Tools)
-	l.oneOf(path+"/pin_tools", s.PinTools, PinOff, PinWarn, PinBlock)
+	l.keyword(path+"/pin_tools", &s.PinTools, PinOff, PinWarn, PinBlock)
 	l.positive(path+"/timeout", s.Timeout)
 	l.positive(path+"/idle_timeout", s.IdleTimeout)
 	s.IdleByChoice = l.has(path + "/idle_timeout")
@@ -35,10 +35,16 @@ func (l *loader) checkServer(path string, s *Server) {
 }
 
 func (l *loader) checkTransport(path string, s *Server) {
+	switch fold(s.Transport) { // as clients' files have it
+	case "streamablehttp", "httpstreamable", "streamable", "remote":
+		s.Transport = TransportHTTP
+	case "local":
+		s.Transport = TransportStdio
+	}
 	if l.has(path + "/command") {
 		l.required(path+"/command", s.Command)
 		s.Transport = cmp.Or(s.Transport, TransportStdio)
-		l.oneOf(path+"/transport", s.Transport, TransportStdio)
+		l.keyword(path+"/transport", &s.Transport, TransportStdio)
 		l.onlyWith(path, "a server that is reached over HTTP, not with command", "url", "headers", "passthrough_headers", "forward_headers",
 			"client_credentials", "oauth_metadata", "token_exchange", "tls", "bridge")
 		if s.AuthType != AuthNone {
@@ -49,13 +55,14 @@ func (l *loader) checkTransport(path string, s *Server) {
 				l.errorf(path+"/env/"+name, "%q cannot be set as an environment variable", name)
 			}
 		}
-		s.Dir = l.abs(cmp.Or(s.Dir, "."))
+		s.Dir = l.abs(path+"/cwd", cmp.Or(s.Dir, "."))
+		l.checkCommandLine(path, s)
 		l.checkProcesses(path, s)
 		return
 	}
 	l.onlyWith(path, "command", "args", "env", "cwd", "shared", "max_processes", "roots", "process_per")
 	s.Transport = cmp.Or(s.Transport, TransportHTTP)
-	l.oneOf(path+"/transport", s.Transport, TransportHTTP, TransportSSE)
+	l.keyword(path+"/transport", &s.Transport, TransportHTTP, TransportSSE)
 	if s.Transport == TransportSSE {
 		l.onlyWith(path, "transport: http", "bridge")
 	}
@@ -63,7 +70,7 @@ func (l *loader) checkTransport(path string, s *Server) {
 	case s.URL == "":
 		l.errorf(path+"/url", "the server %q needs url or command", s.Slug)
 	case strings.HasPrefix(s.URL, "builtin:"):
-		l.oneOf(path+"/url", s.URL, DemoURL)
+		l.keyword(path+"/url", &s.URL, DemoURL)
 		if s.Transport != TransportHTTP || s.AuthType != AuthNone && s.AuthType != AuthHeaders {
 			l.errorf(path+"/url", "%s takes no transport and no OAuth", DemoURL)
 		}
@@ -73,12 +80,12 @@ func (l *loader) checkTransport(path string, s *Server) {
 }
 
 func (l *loader) checkProcesses(path string, s *Server) {
-	if s.Roots = cmp.Or(s.Roots, RootsNone); s.Roots == RootsClient {
+	s.Roots = cmp.Or(s.Roots, RootsNone)
+	if l.keyword(path+"/roots", &s.Roots, RootsNone, RootsClient); s.Roots == RootsClient {
 		s.ProcessPer = cmp.Or(s.ProcessPer, PerClient)
 	}
 	s.ProcessPer = cmp.Or(s.ProcessPer, PerPerson)
-	l.oneOf(path+"/roots", s.Roots, RootsNone, RootsClient)
-	l.oneOf(path+"/process_per", s.ProcessPer, PerPerson, PerClient)
+	l.keyword(path+"/process_per", &s.ProcessPer, PerPerson, PerClient)
 	switch {
 	case s.Shared && (s.Roots == RootsClient || l.has(path+"/process_per")):
 		l.errorf(path+"/shared", "one shared process serves everyone, so it takes neither roots: client nor process_per")
@@ -113,14 +120,29 @@ func (l *loader) checkAccess(path string, s *Server) {
 	if len(s.Accept) == 0 || len(s.Workspaces) == 0 {
 		l.errorf(path, "accept and workspaces must not be empty")
 	}
-	for i, way := range s.Accept {
-		l.oneOf(index(path+"/accept", i), way, AcceptAPIKey, AcceptJWT, AcceptOAuth, AcceptAnonymous)
+	for i := range s.Accept {
+		l.keyword(index(path+"/accept", i), &s.Accept[i], AcceptAPIKey, AcceptJWT, AcceptOAuth, AcceptAnonymous)
 	}
 	if s.JWTValidation != nil && !s.Accepts(AcceptJWT) && !s.Accepts(AcceptOAuth) {
 		l.errorf(path+"/accept", "jwt_validation has no effect unless accept lists jwt")
 	}
 	if s.ExternalAuth != nil && !s.Accepts(AcceptOAuth) {
 		l.errorf(path+"/accept", "external_auth_config has no effect unless accept lists oauth")
+	}
+	l.checkSignInScopes(path, s)
+}
+
+// checkSignInScopes sees to it that a sign-in asks the provider for the scopes that the server's rules need.
+func (l *loader) checkSignInScopes(path string, s *Server) {
+	e, v := l.cfg.SignIn(s.Slug), s.JWTValidation
+	if e == nil || v == nil || !s.Accepts(AcceptOAuth) || e.Issuer != "" && v.Issuers() != nil && !slices.Contains(append(v.AuthorizationServers(), v.Issuers()...), e.Issuer) {
+		return
+	}
+	missing := slices.DeleteFunc(slices.Clone(v.ScopesToAsk()), func(scope string) bool { return slices.Contains(e.Scope, scope) })
+	if e == s.ExternalAuth {
+		e.AlsoAsked = missing
+	} else if len(missing) > 0 && v.ClaimValues["scp"] != nil {
+		l.warnf(path+"/jwt_validation", "single sign-on does not ask for the scope that this needs; add %s to external_auth_config.scope", strings.Join(missing, " "))
 	}
 }
 
@@ -150,8 +172,13 @@ func (l *loader) checkUpstreamAuth(path string, s *Server) {
 		{"oauth_metadata", AuthOAuthAuto, s.OAuthMetadata != nil},
 		{"headers", AuthHeaders, len(s.Headers) > 0},
 	}
-	if s.AuthType == "custom" {
+	switch fold(s.AuthType) { // as Portkey also has them
+	case "custom":
 		s.AuthType = AuthHeaders
+	case "oauth":
+		s.AuthType = AuthOAuthAuto
+	case "oauthclientcredentials":
+		s.AuthType = AuthClientCredentials
 	}
 	for _, b := range blocks {
 		if b.present {
@@ -159,7 +186,7 @@ func (l *loader) checkUpstreamAuth(path string, s *Server) {
 		}
 	}
 	s.AuthType = cmp.Or(s.AuthType, AuthNone)
-	l.oneOf(path+"/auth_type", s.AuthType, AuthNone, AuthHeaders, AuthClientCredentials, AuthOAuthAuto, AuthTokenExchange)
+	l.keyword(path+"/auth_type", &s.AuthType, AuthNone, AuthHeaders, AuthClientCredentials, AuthOAuthAuto, AuthTokenExchange)
 	for _, b := range blocks {
 		if b.present && s.AuthType != b.authType {
 			l.errorf(path+"/"+b.key, "%s is not used when auth_type is %s; headers that always go along belong in passthrough_headers", b.key, s.AuthType)
@@ -176,7 +203,7 @@ func (l *loader) checkUpstreamAuth(path string, s *Server) {
 		at := path + "/oauth_metadata"
 		l.checkEndpoints(at, &m.Endpoints)
 		l.checkClientAuth(at, &m.ClientAuth)
-		if m.ClientMetadataURL != "false" {
+		if m.ClientMetadataURL = Keyword(m.ClientMetadataURL, "false"); m.ClientMetadataURL != "false" {
 			l.url(at+"/client_metadata_url", m.ClientMetadataURL, true)
 		}
 		l.dropOwnedParams(at, m.AuthorizationParams)
@@ -197,7 +224,7 @@ func (l *loader) checkClientCredentials(path string, c *ClientCredentials) {
 		return
 	}
 	l.checkTokenRequest(path, &c.TokenRequest)
-	if c.AssertionFile = l.abs(c.AssertionFile); c.AssertionFile != "" {
+	if c.AssertionFile = l.abs(path+"/assertion_file", c.AssertionFile); c.AssertionFile != "" {
 		return
 	}
 	l.required(path+"/client_id", c.ClientID)
@@ -213,7 +240,7 @@ func (l *loader) checkTokenExchange(path string, x *TokenExchange) {
 	l.checkTokenRequest(path, &x.TokenRequest)
 	l.required(path+"/client_id", x.ClientID)
 	x.Mode = cmp.Or(x.Mode, "rfc8693")
-	l.oneOf(path+"/mode", x.Mode, "rfc8693", ModeIDJAG)
+	l.keyword(path+"/mode", &x.Mode, "rfc8693", ModeIDJAG)
 	switch {
 	case x.Mode != ModeIDJAG:
 		l.onlyWith(path, "mode: id_jag", "idp")
@@ -235,7 +262,7 @@ func (l *loader) checkIdentity(path string, s *Server) {
 	if f == nil {
 		return
 	}
-	l.oneOf(path+"/method", f.Method, IdentityClaims, IdentityBearer, IdentityJWT)
+	l.keyword(path+"/method", &f.Method, IdentityClaims, IdentityBearer, IdentityJWT)
 	usual := map[string]string{IdentityClaims: "X-User-Claims", IdentityBearer: "Authorization"}[f.Method]
 	f.HeaderName = http.CanonicalHeaderKey(cmp.Or(f.HeaderName, usual, "X-User-JWT"))
 	l.settableHeader(path+"/header_name", f.HeaderName)
@@ -274,7 +301,7 @@ func (l *loader) tokenHeaders() []string {
 func (l *loader) checkForwarding(path string, s *Server) {
 	f := &s.ForwardHeaders
 	f.Mode = cmp.Or(f.Mode, "allowlist")
-	l.oneOf(path+"/mode", f.Mode, "allowlist", ModeAllExcept)
+	l.keyword(path+"/mode", &f.Mode, "allowlist", ModeAllExcept)
 	if s.Identity != nil {
 		f.Protected = append(f.Protected, HeaderKey(s.Identity.HeaderName))
 	}

@@ -98,7 +98,7 @@ func (l *loader) checkUser(path, name string, u *User) {
 	l.userName(path, name)
 	u.Workspace = l.workspace(path, u.Workspace)
 	u.Role = cmp.Or(u.Role, RoleAgent)
-	l.oneOf(path+"/role", u.Role, Roles()...)
+	l.keyword(path+"/role", &u.Role, Roles()...)
 	switch {
 	case u.Password != "" && u.PasswordHash != "":
 		l.errorf(path, "give password or password_hash, not both")
@@ -173,7 +173,7 @@ func (l *loader) checkKeyRights(path string, k *APIKey) {
 		k.Scopes = []string{ScopeInvoke}
 	}
 	if k.Role != "" {
-		l.oneOf(path+"/role", k.Role, Roles()...)
+		l.keyword(path+"/role", &k.Role, Roles()...)
 	}
 	l.servers(path+"/servers", k.Servers)
 	if w := l.cfg.Workspaces[k.Workspace]; w != nil && l.cfg.Organisations[w.Organisation] != nil {

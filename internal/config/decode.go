@@ -46,6 +46,12 @@ func (l *loader) decode(n *yaml.Node, v reflect.Value, path string) {
 			l.decodeList(n, reflect.ValueOf(&target.Headers).Elem(), path+"/headers")
 			return
 		}
+	case *Limit: // Portkey also writes {type: rate_limits, policy: {…}}
+		if n.Kind == yaml.MappingNode && len(n.Content) == 4 {
+			if i := slices.IndexFunc(n.Content, func(key *yaml.Node) bool { return key.Value == "policy" }); i%2 == 0 && n.Content[2-i].Value == "type" {
+				n = n.Content[i+1]
+			}
+		}
 	case *HeaderEntry:
 		if n.Kind == yaml.ScalarNode {
 			target.From, _ = l.text(n, path)
@@ -196,6 +202,9 @@ func fieldsOf(t reflect.Type) map[string][]int {
 		if name != "" && name != "-" && f.Tag.Get("config") != "-" {
 			fields[name] = f.Index
 		}
+		if alias := f.Tag.Get("alias"); alias != "" {
+			fields[alias] = f.Index
+		}
 	}
 	return fields
 }
@@ -214,8 +223,17 @@ func (l *loader) decodeStruct(n *yaml.Node, v reflect.Value, path string) {
 			continue
 		}
 		target := v.FieldByIndex(field)
-		if target.Kind() == reflect.Pointer && p.value.Kind == yaml.MappingNode && len(p.value.Content) == 0 {
+		if target.Kind() == reflect.Pointer && (isNull(p.value) || p.value.Kind == yaml.MappingNode && len(p.value.Content) == 0) {
+			if result := emptyBlocks[p.key.Value]; result != "" {
+				l.warnf(child, "%s is empty, so %s", p.key.Value, result)
+			}
 			continue // an empty block means the same as none
+		}
+		if f := v.Type().FieldByIndex(field); f.Tag.Get("alias") != "" {
+			name := f.Tag.Get("json")
+			if l.places[childPath(path, name)] = l.places[child]; !target.IsZero() {
+				l.fail(p.key, child, "%s is another name for %s; give only one of them", f.Tag.Get("alias"), name)
+			}
 		}
 		l.decode(p.value, target, child)
 	}
@@ -280,6 +298,7 @@ func (l *loader) text(n *yaml.Node, path string) (string, bool) {
 		l.fail(n, path, `%s starts with "!", which YAML takes for a tag and drops; put quotes around the value`, keyName(path))
 		return "", false
 	}
+	l.noteDollars(path, n.Value)
 	text, err := expand(n.Value, l.getenv, l.readFile)
 	switch {
 	case err != nil:

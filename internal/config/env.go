@@ -82,7 +82,7 @@ func (l *loader) applyEnv() {
 			c.OAuth.AccessTokenTTL = Duration(time.Duration(minutes) * time.Minute)
 		}
 	}
-	env.OrganisationJWTs = get("JWT_ENABLED") == "" || get("JWT_ENABLED") == "ON"
+	env.OrganisationJWTs = slices.Contains([]string{"", "on", "true"}, strings.ToLower(get("JWT_ENABLED")))
 	env.Organisations = list("ORGANISATIONS_TO_SYNC")
 	env.DefaultScopes = list("JWT_LOCAL_AUTH_DEFAULT_SCOPES")
 }

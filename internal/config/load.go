@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"path/filepath"
 	"reflect"
 	"slices"
 	"strconv"
@@ -41,7 +40,7 @@ func Parse(path string, data []byte, getenv Getenv) (*Config, error) {
 	l := &loader{
 		file: path, getenv: getenv, cfg: &Config{Files: []string{path}}, budget: textfile.MaxBytes,
 		places: map[string]place{"": {1, 1}}, failed: map[string]bool{}, badBytes: !utf8.Valid(data),
-		fields: map[reflect.Type]map[string][]int{},
+		fields: map[reflect.Type]map[string][]int{}, dollars: map[string]string{},
 	}
 	l.cfg.setDefaults()
 	if root := l.parseYAML(bytes.ToValidUTF8(data, []byte("\ufffd"))); root != nil {
@@ -69,7 +68,8 @@ type loader struct {
 	cfg      *Config
 	fields   map[reflect.Type]map[string][]int
 	places   map[string]place
-	failed   map[string]bool // paths that have an error already, about which more would only be noise
+	failed   map[string]bool   // paths that have an error already, about which more would only be noise
+	dollars  map[string]string // by path, the name in a $NAME that lacks its braces
 	problems Problems
 	errors   int
 	budget   int  // bytes left to expand into
@@ -163,22 +163,13 @@ func childPath(path, key string) string { return strings.TrimPrefix(path+"/"+key
 
 func index(path string, i int) string { return path + "/" + strconv.Itoa(i) }
 
-// abs resolves a path in the file against the file's directory.
-func (l *loader) abs(path string) string {
-	if path == "" || filepath.IsAbs(path) {
-		return path
+func (l *loader) readFile(name string) ([]byte, error) {
+	name, err := expandHome(name, l.getenv)
+	if err != nil {
+		return nil, err
 	}
-	path = filepath.Join(filepath.Dir(l.file), path)
-	if abs, err := filepath.Abs(path); err == nil {
-		return abs
+	if name = l.beside(name); !slices.Contains(l.cfg.Files, name) {
+		l.cfg.Files = append(l.cfg.Files, name)
 	}
-	return path
-}
-
-func (l *loader) readFile(path string) ([]byte, error) {
-	path = l.abs(path)
-	if !slices.Contains(l.cfg.Files, path) {
-		l.cfg.Files = append(l.cfg.Files, path)
-	}
-	return textfile.Read(path)
+	return textfile.Read(name)
 }

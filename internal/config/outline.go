@@ -30,7 +30,7 @@ func DataDirOf(path string, getenv Getenv) string {
 	}{defaults.DataDir}
 	_ = peek(path, &file) // the default is the best guess
 	dir, err := expand(file.DataDir, getenv, os.ReadFile)
-	if err != nil || filepath.IsAbs(dir) {
+	if dir, _ = expandHome(dir, getenv); err != nil || filepath.IsAbs(dir) {
 		return dir
 	}
 	return filepath.Join(filepath.Dir(path), dir)
@@ -53,12 +53,15 @@ func Outline(path string, getenv Getenv) *Config {
 	base, _ := getenv("MCP_GATEWAY_BASE_URL")
 	publicURL, urlErr := expand(cmp.Or(base, file.PublicURL), getenv, os.ReadFile)
 	listen, listenErr := expand(cmp.Or(file.Listen, cfg.Listen), getenv, os.ReadFile)
-	host, port, err := net.SplitHostPort(listen)
+	host, port, err := net.SplitHostPort(withHost(listen))
 	if urlErr != nil || publicURL == "" && (listenErr != nil || err != nil) {
 		return nil
 	}
 	cfg.PublicURL = canonicalOrigin(cmp.Or(publicURL, derivePublicURL(host, port, file.TLS != nil)))
 	for slug, s := range file.Servers {
+		for i, way := range s.Accept {
+			s.Accept[i] = Keyword(way, AcceptAPIKey, AcceptOAuth, AcceptAnonymous)
+		}
 		cfg.Servers[slug] = &Server{Slug: slug, Accept: s.Accept}
 	}
 	return cfg

@@ -41,11 +41,10 @@ func suggest(word string, known []string) string {
 	if len(word) > 100 {
 		return ""
 	}
-	fold := strings.NewReplacer("_", "", "-", "")
-	folded := fold.Replace(strings.ToLower(word))
+	folded := fold(word)
 	best, bestDistance := "", max(2, len(folded)/3)+1
 	for _, k := range known {
-		candidate := fold.Replace(strings.ToLower(k))
+		candidate := fold(k)
 		d := editDistance(folded, candidate)
 		if d > 2 && min(len(folded), len(candidate)) >= 4 && (strings.Contains(candidate, folded) || strings.Contains(folded, candidate)) {
 			d = 2

@@ -3,6 +3,7 @@ package config
 import (
 	"crypto/tls"
 	"slices"
+	"strings"
 	"time"
 )
 
@@ -59,7 +60,7 @@ const DemoURL = "builtin:demo"
 type Server struct {
 	Slug      string `json:"-"`
 	URL       string `json:"url"`
-	Transport string `json:"transport"`
+	Transport string `json:"transport" alias:"type"`
 	Bridge    bool   `json:"bridge"` // translate for a client of the other protocol era
 
 	Command      string            `json:"command"`
@@ -129,7 +130,7 @@ type Scope []string
 type Resource string
 
 // Omitted reports whether no resource parameter is to be sent.
-func (r Resource) Omitted() bool { return r == "false" }
+func (r Resource) Omitted() bool { return strings.EqualFold(string(r), "false") }
 
 // TokenRequest holds what the grants that need no browser have in common.
 type TokenRequest struct {
@@ -208,6 +209,15 @@ type ForwardHeaders struct {
 
 // ModeAllExcept forwards every header but those listed.
 const ModeAllExcept = "all-except"
+
+// Forwards reports whether the caller's header of this name goes upstream, under any name.
+func (f *ForwardHeaders) Forwards(name string) bool {
+	i := slices.IndexFunc(f.Headers, func(e HeaderEntry) bool { return HeaderKey(e.From) == HeaderKey(name) })
+	if f.Mode == ModeAllExcept {
+		return i < 0 || f.Headers[i].To != ""
+	}
+	return i >= 0
+}
 
 // HeaderEntry is a header's name and, if it is renamed, its name upstream.
 type HeaderEntry struct {

@@ -90,12 +90,16 @@ type ToolRule struct {
 // Limit is a rate limit (Unit and Value) or a usage limit (CreditLimit). As a policy it also has conditions and groups.
 type Limit struct {
 	ID            string      `json:"id,omitempty"`
+	Name          string      `json:"name,omitempty"`
+	Description   string      `json:"description,omitempty"`
+	Target        string      `json:"target,omitempty"`
 	Type          string      `json:"type,omitempty"`
 	Status        string      `json:"status,omitempty"`
 	Unit          string      `json:"unit,omitempty"`
 	Value         *float64    `json:"value,omitzero"`
 	CreditLimit   *float64    `json:"credit_limit,omitzero"`
 	PeriodicReset string      `json:"periodic_reset,omitempty"`
+	ResetDays     int         `json:"periodic_reset_days,omitzero"`
 	Conditions    []Condition `json:"conditions,omitempty"`
 	GroupBy       []GroupKey  `json:"group_by,omitempty"`
 }

@@ -48,7 +48,7 @@ func (c *Client) Discover(ctx context.Context, issuer string) (*AuthServer, erro
 func (c *Client) DiscoverProvider(ctx context.Context, issuer string) (*AuthServer, error) {
 	m, err := First(ctx, c, []string{strings.TrimSuffix(issuer, "/") + "/.well-known/openid-configuration"},
 		func(m *AuthServer) bool { return m.Issuer != "" })
-	if errors.Is(err, ErrNoMetadata) || errors.Is(err, ErrMalformed) {
+	if errors.Is(err, ErrNoMetadata) || errors.Is(err, ErrMalformed) || IsFailing(err) {
 		m, err = c.Discover(ctx, issuer)
 	}
 	if err == nil && m.Issuer != issuer {
@@ -57,22 +57,28 @@ func (c *Client) DiscoverProvider(ctx context.Context, issuer string) (*AuthServ
 	return m, err
 }
 
-// First returns the first usable document at any of the URLs. It moves on from one that is absent or is something else,
-// such as a site's catch-all page, but not from a server that is failing, whose answer could have been different.
+// IsFailing reports whether err is the answer of a server that might have had the document.
+func IsFailing(err error) bool {
+	status, answered := errors.AsType[*StatusError](err)
+	return answered && (status.Status >= 500 || status.Status == http.StatusTooManyRequests)
+}
+
+// First returns the first usable document at any of the URLs. It moves on from one that is absent, is something else, such as
+// a site's catch-all page, or is failing. If none is usable and one was failing, that is the error: an outage is no proof of absence.
 func First[T any](ctx context.Context, c *Client, urls []string, usable func(*T) bool) (*T, error) {
 	failure := fmt.Errorf("%w at %s", ErrNoMetadata, strings.Join(urls, " or "))
 	for _, url := range urls {
 		doc, err := GetJSON[T](ctx, c, url)
-		status, answered := errors.AsType[*StatusError](err)
-		switch {
-		case err == nil && usable(doc):
+		if err == nil && usable(doc) {
 			return doc, nil
-		case err == nil:
-			failure = fmt.Errorf("%s: %w", url, ErrMalformed)
-		case errors.Is(err, ErrMalformed):
-			failure = err
-		case !answered || status.Status >= 500 || status.Status == http.StatusTooManyRequests:
+		} else if err == nil {
+			err = fmt.Errorf("%s: %w", url, ErrMalformed)
+		}
+		switch _, answered := errors.AsType[*StatusError](err); {
+		case !answered && !errors.Is(err, ErrMalformed):
 			return nil, err
+		case !IsFailing(failure) && (IsFailing(err) || !answered):
+			failure = err
 		}
 	}
 	return nil, failure

@@ -55,7 +55,7 @@ func (g *Gateway) admitCaller(snap *snapshot, at target, who *caller.Caller) (a 
 
 // authenticate finds the caller of a request for a server, or for /mcp.
 func (s *snapshot) authenticate(ctx context.Context, at target, address string) (*caller.Caller, error) {
-	attempt := authn.Attempt{Header: at.request.Header, Server: s.cfg.Servers[at.slug], Address: address}
+	attempt := authn.Attempt{Header: at.request.Header, Server: s.cfg.Servers[at.slug], Route: at.route, Address: address}
 	if at.slug == config.AllServers {
 		return s.auth.Anywhere(ctx, attempt, s.selection(at.request))
 	}

@@ -48,6 +48,9 @@ func (g *Gateway) run(ctx context.Context, cancel context.CancelCauseFunc, x *te
 	// What do they want? A slow body must not buy them the rules of a config that has been replaced since.
 	m, err := read(ctx, x, at.request, &snap.cfg.Limits)
 	x.Envelope, x.Tool, x.Listens = m.Envelope, m.tool(), m.listens
+	if m.IsRequest() && !m.listens {
+		w.Form = relay.FormOf(at.request.Header["Accept"])
+	}
 	if now := g.snapshot.Load(); now != snap && err == nil {
 		a, err = g.admit(ctx, now, at, x.Visit.Address)
 	}
@@ -125,7 +128,12 @@ func fail(ctx context.Context, x *telemetry.Exchange, w *relay.Writer, snap *sna
 		refusal.Write(x, r, id)
 		return
 	}
-	refusal.Record(x, r)
+	if errors.Is(r, errShutdown) {
+		w.Postpone(restartTime)
+	}
+	if !x.Listens || r.Reason != refusal.Busy { // a stream that is only to be opened again has not failed
+		refusal.Record(x, r)
+	}
 	// An error would keep a client from resuming a stream that the upstream dropped.
 	var last []byte
 	if x.Envelope.IsRequest() && (ctx.Err() != nil || !w.Resumable()) {

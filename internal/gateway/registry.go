@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"context"
+	"errors"
 	"maps"
 	"net/http"
 	"slices"
@@ -49,8 +50,14 @@ func newRegistry() *registry {
 // wake asks for every request to be looked at again.
 func (r *registry) wake() { bridge.Offer(r.changed, struct{}{}) }
 
+// restartTime is how long clients are asked to leave a stream closed at a shutdown. One that finds no gateway when it
+// refreshes its token, as Gemini CLI does on opening the stream, throws its tokens away.
+const restartTime = 10 * time.Second
+
+var errShutdown = errors.New("a shutdown has begun")
+
 func errStopping() error {
-	return refusal.Newf(refusal.Busy, "The gateway is shutting down").After(time.Second)
+	return refusal.New(refusal.Busy, "The gateway is shutting down", errShutdown).After(time.Second)
 }
 
 // weight is how many requests one counts as: one more for each 64 KiB of its headers and of its body, as far as that can

@@ -51,7 +51,7 @@ func (g *Gateway) relay(ctx context.Context, w *relay.Writer, d *destination, m 
 		silence.Stop()
 	}
 	if m.body, m.Params, m.Meta = nil, nil, slices.Clone(m.Meta); err == nil { // a stream can last for days
-		err = w.Copy(resp)
+		err = w.Pass(ctx, resp, int64(d.snap.cfg.Limits.MessageBytes))
 	}
 	switch {
 	case err == nil || errors.Is(err, relay.ErrClientGone):

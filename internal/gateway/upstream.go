@@ -51,7 +51,7 @@ func (g *Gateway) newUpstream(cfg *config.Config, s *config.Server) (u *upstream
 	}
 	env := serverauth.Env{Config: cfg, DB: g.db, Signer: g.signer, URL: &url.URL{}, Fetched: u.counters.TokenFetched}
 	if g.recorder.Tracer != nil {
-		env.Trace = telemetry.Inject
+		env.Trace = g.recorder.Tracer.Inject
 	}
 	if s.URL == config.DemoURL {
 		env.URL = &url.URL{Scheme: "http", Host: "demo.invalid", Path: "/mcp"}

@@ -9,12 +9,16 @@ import (
 	"fmt"
 	"io"
 	"maps"
+	"math"
 	"net/http"
 	"net/url"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
+	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
 	"golang.org/x/oauth2"
 	"golang.org/x/oauth2/clientcredentials"
 
@@ -68,6 +72,12 @@ func newError(status int, code, description string, sent ...string) *Error {
 		if len(secret) >= 6 {
 			code, description = strings.ReplaceAll(code, secret, "…"), strings.ReplaceAll(description, secret, "…")
 		}
+	}
+	switch code { // GitHub's and Slack's words
+	case "bad_refresh_token", "bad_verification_code", "invalid_refresh_token", "invalid_code", "code_already_used", "token_revoked":
+		code, description = "invalid_grant", cmp.Or(description, code)
+	case "incorrect_client_credentials", "invalid_client_id", "bad_client_secret":
+		code, description = "invalid_client", cmp.Or(description, code)
 	}
 	if len(code) > 40 || strings.Trim(code, "abcdefghijklmnopqrstuvwxyz_") != "" {
 		code = ""
@@ -126,7 +136,7 @@ func (c *Client) requestWithNonce(ctx context.Context, method string, form url.V
 }
 
 // request uses the client credentials flow of x/oauth2 for every grant, as that one alone takes arbitrary parameters.
-// The library reads form-encoded replies, and errors that come with status 200.
+// The library reads errors that come with status 200.
 func (c *Client) request(ctx context.Context, method string, form url.Values) (*Token, error) {
 	flow := clientcredentials.Config{
 		ClientID: c.Auth.ClientID, TokenURL: c.Server.TokenEndpoint, EndpointParams: maps.Clone(form), AuthStyle: oauth2.AuthStyleInParams,
@@ -151,19 +161,16 @@ func (c *Client) request(ctx context.Context, method string, form url.Values) (*
 	if err != nil || strings.ContainsFunc(reply.AccessToken, func(r rune) bool { return r < ' ' || r > '~' }) {
 		return nil, cmp.Or(sender.err, ErrMalformed)
 	}
-	extra := func(name string) string {
-		text, _ := reply.Extra(name).(string)
-		return text
-	}
 	return &Token{
-		Access: reply.AccessToken, Refresh: cmp.Or(reply.RefreshToken, form.Get("refresh_token")), ID: extra("id_token"),
-		DPoP: c.DPoP != nil && strings.EqualFold(reply.TokenType, "DPoP"), Scope: strings.Fields(extra("scope")), Issued: issued, Expires: reply.Expiry,
+		Access: reply.AccessToken, Refresh: cmp.Or(reply.RefreshToken, form.Get("refresh_token")), ID: sender.reply.Get("id_token"),
+		DPoP: c.DPoP != nil && strings.EqualFold(reply.TokenType, "DPoP"), Scope: strings.Fields(sender.reply.Get("scope")), Issued: issued, Expires: reply.Expiry,
 	}, nil
 }
 
 // sender takes the library's request through egress, which bounds it and follows no redirect.
 type sender struct {
 	client *Client
+	reply  url.Values
 	err    error
 }
 
@@ -177,11 +184,28 @@ func (s *sender) RoundTrip(r *http.Request) (*http.Response, error) {
 		return nil, s.err
 	}
 	s.client.DPoP.Remember(r.URL, reply.Header)
+	s.reply = asForm(reply.Body)
 	header := http.Header{"Content-Type": {"application/x-www-form-urlencoded"}}
-	if bytes.HasPrefix(bytes.TrimSpace(reply.Body), []byte("{")) { // whatever the reply calls itself
-		header.Set("Content-Type", "application/json")
+	return &http.Response{StatusCode: reply.Status, Header: header, Body: io.NopCloser(strings.NewReader(s.reply.Encode())), Request: r}, nil
+}
+
+// asForm reads a reply by what it holds, whatever it calls itself, and gives each member the one type that the library takes.
+func asForm(body []byte) url.Values {
+	body = bytes.TrimSpace(bytes.TrimPrefix(body, []byte("\ufeff")))
+	form, set := url.Values{}, claims.Set{}
+	if !bytes.HasPrefix(body, []byte("{")) {
+		form, _ = url.ParseQuery(string(body)) // what cannot be read has no access_token
+	} else if json.Unmarshal(body, &set, jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true)) == nil {
+		for name, value := range set {
+			if name == "scope" || name == "expires_in" || value.Kind() == '"' {
+				form.Set(name, strings.Join(set.Strings(name), " "))
+			}
+		}
 	}
-	return &http.Response{StatusCode: reply.Status, Header: header, Body: io.NopCloser(bytes.NewReader(reply.Body)), Request: r}, nil
+	if seconds, err := strconv.ParseFloat(form.Get("expires_in"), 64); err == nil && seconds > 0 {
+		form.Set("expires_in", strconv.Itoa(int(min(max(seconds, 1), math.MaxInt32))))
+	}
+	return form
 }
 
 // AssertionType is the client_assertion_type of private_key_jwt.

@@ -39,8 +39,18 @@ type Rights struct {
 	// Provider is the single sign-on block at which the person signed in, if any.
 	Provider string
 	Claims   claims.Set
+	// Given is what that provider gave beside the person's claims.
+	Given *Given
 
 	Account
+}
+
+// Given is what an identity provider gave at a sign-in.
+type Given struct {
+	Access claims.Set // those of its access token, if that is a JWT
+	Scopes []string
+	// Asked is set if it was asked for mcp.invoke, so that the gateway's own scope of that name does not count.
+	Asked bool
 }
 
 // Account is the part of a credential's rights that cannot be divided. Tokens and sign-ins share it with their key.
@@ -109,10 +119,30 @@ func NormalizeScopes(scopes []string) []string {
 	return normal
 }
 
+// IsKnownScope reports whether a normalized scope is one that opens something at the gateway.
+func IsKnownScope(scope string) bool {
+	family, action, _ := strings.Cut(scope, ".")
+	return isMCP(scope) || action != "" && slices.Contains([]string{"logs", "analytics", "configs", "workspaces", "workspace_users"}, family)
+}
+
+// ProviderScopes is NormalizeScopes for a provider's token, in which a scope may be spelled API/SCOPE, as at Cognito.
+// The scopes of administration have common names, so they count only under one of the gateway's own names for itself.
+func ProviderScopes(scopes, own []string) []string {
+	bare := slices.Clone(scopes)
+	for i, scope := range scopes {
+		cut := strings.LastIndexByte(scope, '/')
+		if name := scope[cut+1:]; cut > 0 && (name == config.ScopeInvoke || name == ScopeRead || slices.Contains(own, scope[:cut])) {
+			bare[i] = name
+		}
+	}
+	return NormalizeScopes(bare)
+}
+
 // HasScope reports whether the rights include the scope, or a wider one.
 func (r *Rights) HasScope(scope string) bool {
 	return slices.Contains(r.Scopes, scope) ||
 		scope == ScopeRead && slices.Contains(r.Scopes, config.ScopeInvoke) ||
+		(scope == "logs.list" || scope == "logs.view") && slices.Contains(r.Scopes, "logs.read") ||
 		strings.HasPrefix(scope, "workspace_users.") && slices.Contains(r.Scopes, "workspace_users.*")
 }
 

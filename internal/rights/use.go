@@ -2,8 +2,8 @@ package rights
 
 import (
 	"cmp"
-	"errors"
 	"maps"
+	"slices"
 	"strings"
 
 	"github.com/mcpgw/mcpgw/internal/claims"
@@ -76,7 +76,7 @@ func (r *Rights) acceptedBy(s *config.Server) error {
 	case s.ExternalAuth != nil && r.Provider != s.Slug:
 		return refusal.Newf(refusal.NotAccepted, "This server needs a sign-in at its own identity provider")
 	case s.JWTValidation != nil:
-		return checkSignedIn(s, r.Claims)
+		return r.checkSignedIn(s)
 	}
 	return nil
 }
@@ -84,8 +84,11 @@ func (r *Rights) acceptedBy(s *config.Server) error {
 func accepts(s *config.Server, way string) error {
 	switch {
 	case s.JWTValidation != nil && (way == config.AcceptJWT || !s.Accepts(way)):
-		return refusal.New(refusal.NotAccepted, s.JWTValidation.Missing(),
-			errors.New("this server needs a token of its own identity provider, which a gateway credential does not replace"))
+		remedy := "a token of an organisation's provider does not replace it"
+		if way != config.AcceptJWT {
+			remedy = "it takes this kind of credential alone only if its accept lists " + way
+		}
+		return refusal.Newf(refusal.NotAccepted, "This server needs a token of its own identity provider in the %s header; %s", s.JWTValidation.Header(), remedy)
 	case !s.Accepts(way):
 		return refusal.Newf(refusal.NotAccepted, "This server does not accept %s credentials, only %s", way, strings.Join(s.Accept, ", "))
 	}
@@ -94,16 +97,40 @@ func accepts(s *config.Server, way string) error {
 
 // checkSignedIn applies a server's claim rules to a user who signed in by OAuth. The rules that say whom a token was
 // issued for are left out, since the gateway was that audience. So is iss if the server names its own provider.
-func checkSignedIn(s *config.Server, set claims.Set) error {
+func (r *Rights) checkSignedIn(s *config.Server) error {
+	set := r.claimsFor(s.JWTValidation)
 	if missing := set.Missing(s.JWTValidation.RequiredClaims); missing != "" {
 		return refusal.Newf(refusal.ClaimMismatch, "Missing required claims: %s", missing)
 	}
 	rules := maps.Clone(s.JWTValidation.ClaimValues)
-	maps.DeleteFunc(rules, func(name string, _ *claims.Rule) bool {
-		return name == "aud" || name == "client_id" || name == "token_use" || name == "iss" && s.ExternalAuth != nil
+	maps.DeleteFunc(rules, func(name string, rule *claims.Rule) bool {
+		ownScope := name == "scope" && (r.Given == nil || !r.Given.Asked) && (claims.Rules{name: rule}).Check(r.Claims) == nil
+		return ownScope || slices.Contains([]string{"aud", "client_id", "azp", "appid", "cid", "token_use", "typ"}, name) || name == "iss" && s.ExternalAuth != nil
 	})
 	if m := rules.Check(set); m != nil {
 		return refusal.New(refusal.ClaimMismatch, "The claim \""+m.Claim+"\" does not have a required value", m)
 	}
 	return nil
+}
+
+// claimsFor returns what the rules of v are read against. They were written for the provider's access tokens, which say things
+// that its ID tokens do not. An access token for another API says nothing of this one.
+func (r *Rights) claimsFor(v *config.JWTValidation) claims.Set {
+	if r.Given == nil {
+		return r.Claims
+	}
+	set := maps.Clone(r.Claims)
+	for _, name := range claims.ScopeNames() {
+		set.PutStrings(name, r.Given.Scopes)
+	}
+	if rule := v.ClaimValues["aud"]; rule != nil && (claims.Rules{"aud": rule}).Check(r.Given.Access) != nil {
+		return set
+	}
+	for name, value := range r.Given.Access {
+		// Userinfo can be newer than the token. Scopes and Entra's roles are those at the token's own audience.
+		if !set.Has(name) || name == "roles" || slices.Contains(claims.ScopeNames(), name) {
+			set[name] = value
+		}
+	}
+	return set
 }

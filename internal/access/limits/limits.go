@@ -80,7 +80,7 @@ func (b *Bill) add(call *Call, now time.Time, owner, list string, limits []confi
 		if m.CreditLimit == nil {
 			charge.Limit, charge.TTL = *m.Value, m.Window()
 		} else {
-			charge.Limit, charge.TTL = *m.CreditLimit, untilReset(m.PeriodicReset, now)
+			charge.Limit, charge.TTL = *m.CreditLimit, untilReset(m, now)
 			if expires := call.Caller.Expires; charge.TTL == 0 && strings.HasPrefix(owner, "token/") && !expires.IsZero() {
 				charge.TTL = expires.Sub(now) + 24*time.Hour // a token's budget is not needed once the token is dead
 			}
@@ -104,13 +104,20 @@ func CounterPrefix(owner, list string, m *config.Limit) string {
 	if id == "" && len(m.Conditions) > 0 {
 		id = config.Fingerprint(m.Conditions)[:8]
 	}
-	return owner + "/" + list + "/" + id + "/" + m.Type + "-" + cmp.Or(m.Unit, m.PeriodicReset, "total") + "/"
+	return owner + "/" + list + "/" + id + "/" + m.Type + "-" + period(m) + "/"
 }
 
-// untilReset returns the time to the next midnight, Monday or first of the month in UTC, or 0 for never.
-func untilReset(period string, now time.Time) time.Duration {
+func period(m *config.Limit) string {
+	if m.ResetDays > 0 {
+		return strconv.Itoa(m.ResetDays) + "d"
+	}
+	return cmp.Or(m.Unit, m.PeriodicReset, "total")
+}
+
+// untilReset returns the time to the next midnight, Monday, first of the month or end of ResetDays in UTC, or 0 for never.
+func untilReset(m *config.Limit, now time.Time) time.Duration {
 	year, month, day := now.UTC().Date()
-	switch period {
+	switch m.PeriodicReset {
 	case "daily":
 		day++
 	case "weekly":
@@ -118,7 +125,9 @@ func untilReset(period string, now time.Time) time.Duration {
 	case "monthly":
 		month, day = month+1, 1
 	default:
-		return 0
+		if day += m.ResetDays; m.ResetDays == 0 {
+			return 0
+		}
 	}
 	return time.Date(year, month, day, 0, 0, 0, 0, time.UTC).Sub(now)
 }
@@ -236,17 +245,19 @@ func (s source) String() string {
 
 // Describe words a limit, as in `"burst", 50 requests per minute (rpm)`.
 func Describe(m *config.Limit) string {
-	period := map[string]string{
-		"rps": " per second (rps)", "rpm": " per minute (rpm)", "rph": " per hour (rph)", "rpd": " per day (rpd)", "rpw": " per week (rpw)",
-		"daily": " daily", "weekly": " weekly", "monthly": " monthly", "": " in total",
-	}[m.Unit+m.PeriodicReset]
+	span := map[string]string{"daily": " daily", "weekly": " weekly", "monthly": " monthly", "total": " in total"}[period(m)]
+	if m.ResetDays > 0 {
+		span = fmt.Sprintf(" in %d days", m.ResetDays)
+	} else if m.Window() > 0 {
+		span = fmt.Sprintf(" per %s (%s)", map[byte]string{'s': "second", 'm': "minute", 'h': "hour", 'd': "day", 'w': "week"}[m.Unit[2]], m.Unit)
+	}
 	unit := m.Type
 	if unit == config.LimitCost {
 		unit = "cost credits"
 	}
-	text := strconv.FormatFloat(*cmp.Or(m.Value, m.CreditLimit), 'f', -1, 64) + " " + unit + period
-	if m.ID != "" {
-		return fmt.Sprintf("%q, %s", m.ID, text)
+	text := strconv.FormatFloat(*cmp.Or(m.Value, m.CreditLimit), 'f', -1, 64) + " " + unit + span
+	if name := cmp.Or(m.Name, m.ID); name != "" {
+		return fmt.Sprintf("%.100q, %s", name, text)
 	}
 	return text
 }

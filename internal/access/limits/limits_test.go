@@ -80,7 +80,7 @@ func TestABudgetResetsAtTheNextBoundaryInUTC(t *testing.T) {
 			for !starts(want) {
 				want = want.Add(24 * time.Hour)
 			}
-			if got := now.Add(untilReset(period, now)); !got.Equal(want) {
+			if got := now.Add(untilReset(&config.Limit{PeriodicReset: period}, now)); !got.Equal(want) {
 				t.Fatalf("%s from %s resets at %s, want %s", period, now, got, want)
 			}
 		}

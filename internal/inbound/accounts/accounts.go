@@ -157,6 +157,9 @@ func (d *Directory) Complete(c *caller.Caller, checked time.Time) error {
 		// The prefix keeps a service from passing for the user of the same name at an upstream, which sees one issuer.
 		c.Claims.Put("sub", map[string]string{caller.ServiceKeys: "key:", caller.MachineClients: "client:"}[c.Person.Issuer]+c.Name)
 	}
+	if !c.Claims.Has("email") {
+		c.Claims.Put("email", c.Claims.String("email_id"))
+	}
 	if c.Way != config.AcceptJWT {
 		c.Tenant = cmp.Or(c.Tenant, c.Organisation)
 		delete(c.Claims, "scope")

@@ -25,7 +25,7 @@ func (a *Authenticator) Anywhere(ctx context.Context, at Attempt, servers []stri
 	} else if err != nil {
 		return nil, err
 	}
-	return c, a.checkTenant(c, at.Header)
+	return c, a.checkTenant(c, at)
 }
 
 // Holder is Anywhere for someone who only wants a token revoked: at the server that is named, or else at any.

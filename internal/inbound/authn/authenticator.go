@@ -41,14 +41,15 @@ type Authenticator struct {
 	Accounts *accounts.Directory
 	Grants   *grants.Issuer
 
-	cfg           *config.Config
-	cache         *cache
-	foundAt       *lru.Cache[[sha256.Size]byte, string] // the server whose provider vouched for a token on /mcp
-	validators    map[string]*idp.Validator             // by fingerprint
-	servers       map[string]*idp.Validator
-	serverIssuers map[string]bool
-	organisations map[string]*idp.Validator
-	tokenHeaders  []string // other than Authorization, in which organisations expect their tokens
+	cfg            *config.Config
+	cache          *cache
+	foundAt        *lru.Cache[[sha256.Size]byte, string] // the server whose provider vouched for a token on /mcp
+	validators     map[string]*idp.Validator             // by fingerprint
+	servers        map[string]*idp.Validator
+	serverIssuers  map[string]bool
+	forwardsTenant map[string]bool // by route
+	organisations  map[string]*idp.Validator
+	tokenHeaders   []string // other than Authorization, in which organisations expect their tokens
 }
 
 // New returns an authenticator with an empty cache. It takes over the fetched keys of previous, which may be nil.
@@ -56,7 +57,7 @@ func New(cfg *config.Config, shared Shared, previous *Authenticator) (*Authentic
 	a := &Authenticator{
 		Shared: shared, cfg: cfg, cache: newCache(cfg.Limits.CachedCallers), Accounts: accounts.New(cfg, shared.DB, shared.Revoked),
 		validators: map[string]*idp.Validator{}, servers: map[string]*idp.Validator{}, organisations: map[string]*idp.Validator{},
-		serverIssuers: map[string]bool{},
+		serverIssuers: map[string]bool{}, forwardsTenant: map[string]bool{},
 	}
 	a.foundAt, _ = lru.New[[sha256.Size]byte, string](cfg.Limits.CachedCallers) // fails only for a size below 1
 	a.Grants = grants.NewIssuer(cfg, shared.DB, a.Accounts, shared.Revoked)
@@ -73,6 +74,9 @@ func New(cfg *config.Config, shared Shared, previous *Authenticator) (*Authentic
 		return a.validators[id]
 	}
 	for slug, s := range cfg.Servers {
+		if s.ForwardHeaders.Forwards(tenantHeader) {
+			a.forwardsTenant[slug], a.forwardsTenant[config.AllServers] = true, true
+		}
 		if s.JWTValidation != nil {
 			a.servers[slug] = validator(s.JWTValidation, "server "+slug)
 			for _, issuer := range s.JWTValidation.Issuers() {
@@ -112,6 +116,8 @@ type Attempt struct {
 	Header http.Header
 	// Server is the server that is asked for, or nil on other routes.
 	Server *config.Server
+	// Route is the server in the URL, or config.AllServers. It is empty on other routes.
+	Route string
 	// Address is the client's. If it is empty, a failure is not counted against anyone.
 	Address string
 }
@@ -122,7 +128,7 @@ func (a *Authenticator) Authenticate(ctx context.Context, at Attempt) (*caller.C
 	if err != nil {
 		return nil, a.Throttle.Failed(ctx, at.Address, err)
 	}
-	return c, a.checkTenant(c, at.Header)
+	return c, a.checkTenant(c, at)
 }
 
 func (a *Authenticator) identify(ctx context.Context, at Attempt) (*caller.Caller, error) {
@@ -148,7 +154,7 @@ func (a *Authenticator) identify(ctx context.Context, at Attempt) (*caller.Calle
 	case s != nil && s.Accepts(config.AcceptAnonymous):
 		return a.anonymous(s)
 	case s != nil && s.JWTValidation != nil:
-		return nil, refusal.New(refusal.MissingCredential, s.JWTValidation.Missing(), nil)
+		return nil, refusal.Newf(refusal.MissingCredential, "Missing %s header", s.JWTValidation.Header())
 	}
 	return nil, refusal.Newf(refusal.MissingCredential, "Missing Authorization header")
 }
@@ -197,11 +203,15 @@ func (a *Authenticator) anonymous(s *config.Server) (*caller.Caller, error) {
 	return c, a.Accounts.Complete(c, time.Now())
 }
 
-func (a *Authenticator) checkTenant(c *caller.Caller, h http.Header) error {
-	sent, required := h["X-Tenant-Id"], a.cfg.TenantBinding == "required"
+const tenantHeader = "X-Tenant-Id"
+
+func (a *Authenticator) checkTenant(c *caller.Caller, at Attempt) error {
+	sent, required := at.Header[tenantHeader], a.cfg.TenantBinding == "required"
 	switch {
 	case c.Way == config.AcceptAnonymous, !required && (len(sent) == 0 || c.Tenant == ""):
 		return nil
+	case !required && a.forwardsTenant[at.Route] && !c.Claims.Has("tenant_id") && (c.Beside == nil || !c.Beside.Claims.Has("tenant_id")):
+		return nil // the header is the server's, and the tenant only the gateway's default
 	case len(sent) == 0:
 		return refusal.Newf(refusal.TenantMismatch, "Missing X-Tenant-ID header")
 	case len(sent) > 1 || sent[0] != cmp.Or(c.Tenant, c.Organisation):

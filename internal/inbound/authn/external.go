@@ -45,6 +45,11 @@ func (a *Authenticator) validate(ctx context.Context, v *idp.Validator, text str
 	}, t.Until, nil
 }
 
+func errNoUser() error {
+	return refusal.New(refusal.MissingClaims, "Missing required claims: sub",
+		errors.New("the token names no user in sub, uid or email_id; in Keycloak, give the client the basic scope"))
+}
+
 // byServerToken checks the token that a server's own jwt_validation asks for. It returns neither a caller nor an error
 // if the request has no such token.
 func (a *Authenticator) byServerToken(ctx context.Context, at Attempt) (*caller.Caller, error) {
@@ -88,7 +93,9 @@ func (a *Authenticator) resolveServerToken(ctx context.Context, s *config.Server
 		return nil, until, err
 	}
 	c.Resource, c.Workspace, c.Scopes = s.Slug, a.cfg.HomeWorkspace(s), []string{config.ScopeInvoke}
-	if beside != "" {
+	if beside == "" && c.Person.Subject == "" {
+		return nil, until, errNoUser()
+	} else if beside != "" {
 		key, keyUntil, err := a.resolve(ctx, beside)
 		if err != nil {
 			return nil, until, err
@@ -99,6 +106,12 @@ func (a *Authenticator) resolveServerToken(ctx context.Context, s *config.Server
 		// The token says who is calling. The key says on whose account, and its restrictions and limits apply.
 		c.Key, c.Workspace, c.Scopes, c.Servers, c.Account = key.Key, key.Workspace, key.Scopes, key.Servers, key.Account
 		c.Beside, c.Tags = key, append(c.Tags, key.Tags...)
+		if c.Person.Subject == "" { // the token only opens the door
+			c.Person, c.Name, c.Maker = key.Person, key.Name, key.Maker
+			for _, name := range []string{"sub", "email", "username", "user_id"} {
+				c.Claims.Put(name, key.Claims.String(name))
+			}
+		}
 		if !key.Can(rights.ExecuteAgent) {
 			c.Role = ""
 		}
@@ -129,14 +142,19 @@ func (a *Authenticator) byOrganisationToken(ctx context.Context, text string, pa
 		return nil, until, refusal.New(refusal.UnknownOrganisation, "JWT validation failed",
 			fmt.Errorf("the provider of %q says that the token is for the organisation %.64q", name, named))
 	}
-	org := a.cfg.Organisations[name]
+	org, service := a.cfg.Organisations[name], c.Person.Subject == ""
+	if service && (c.Claims.String("portkey_oid", "organisation_id") == "" || c.Claims.String("portkey_workspace", "workspace_slug") == "") {
+		return nil, until, errNoUser()
+	}
 	if len(org.AllowedUsers) > 0 && !slices.Contains(org.AllowedUsers, c.Claims.String("sub")) {
 		return nil, until, refusal.Newf(refusal.UserNotAllowed, "The user is not allowed in this organisation")
 	}
 	if c.Workspace, err = a.workspaceOf(name, c.Claims); err != nil {
 		return nil, until, err
 	}
-	c.Scopes = a.scopesOf(org, c.Claims)
+	if c.Scopes = a.scopesOf(org, c.Claims); service {
+		c.Person, c.Name = caller.Person{Issuer: caller.Workspaces, Subject: c.Workspace}, "workspace/"+c.Workspace
+	}
 	if role := c.Claims.String("role"); org.TrustRoles && role != "" {
 		c.Role = role // one that the gateway does not know allows nothing
 	}
@@ -157,9 +175,6 @@ func (a *Authenticator) organisationOf(text string, parsed *jose.Token) (string,
 	if !a.cfg.Env.OrganisationJWTs {
 		return "", unknown("JWT_ENABLED is set to something other than ON")
 	}
-	if len(a.organisations) == 0 {
-		return "", unknown("no organisation has jwt_validation")
-	}
 	var named string
 	if parsed != nil {
 		named = parsed.Claims.String("portkey_oid", "organisation_id")
@@ -167,14 +182,16 @@ func (a *Authenticator) organisationOf(text string, parsed *jose.Token) (string,
 	name := cmp.Or(named, a.onlyOrganisation())
 	v := a.organisations[name]
 	switch {
+	case named != "" && !a.cfg.Env.ServesOrganisation(named):
+		return "", refusal.Newf(refusal.OrganisationNotServed, "This gateway does not serve the token's organisation")
+	case named == "" && len(a.organisations) == 0:
+		return "", unknown("no organisation has jwt_validation")
 	case name == "":
 		return "", unknown("the token has neither portkey_oid nor organisation_id, and several organisations are served")
 	case a.cfg.Organisations[name] == nil:
 		return "", unknown(fmt.Sprintf("there is no organisation %.64q", name))
 	case parsed == nil && (v == nil || v.Settings.IntrospectEndpoint == ""):
 		return "", unknown("the token is not a well-formed JWT")
-	case !a.cfg.Env.ServesOrganisation(name):
-		return "", refusal.Newf(refusal.OrganisationNotServed, "This gateway does not serve the token's organisation")
 	case v == nil:
 		return "", refusal.Newf(refusal.OrganisationNotServed, "JWT authentication is not set up for the token's organisation")
 	case v.Settings.IntrospectEndpoint != "":
@@ -217,10 +234,17 @@ func (a *Authenticator) workspaceOf(organisation string, set claims.Set) (string
 	return name, nil
 }
 
+// scopesOf gives the default scopes to a token that says nothing of the gateway's. Okta and Entra always write scp, so that
+// counts only if it has one of those.
 func (a *Authenticator) scopesOf(org *config.Organisation, set claims.Set) []string {
+	own := []string{"mcpgw", "portkey", a.cfg.PublicURL}
+	if audience := org.JWTValidation.ClaimValues["aud"]; audience != nil {
+		own = append(own, audience.Values...)
+	}
+	scopes := rights.ProviderScopes(slices.Concat(set.Strings("scope"), set.Strings("scopes"), set.Strings("scp")), own)
 	switch {
-	case set.Has("scope") || set.Has("scopes") || set.Has("scp"):
-		return rights.NormalizeScopes(slices.Concat(set.Strings("scope"), set.Strings("scopes"), set.Strings("scp")))
+	case set.Has("scope") || set.Has("scopes") || slices.ContainsFunc(scopes, rights.IsKnownScope):
+		return scopes
 	case a.cfg.Env.DefaultScopes != nil:
 		return rights.NormalizeScopes(a.cfg.Env.DefaultScopes)
 	}

@@ -47,6 +47,7 @@ type SSO struct {
 	Tokens       caller.IdPTokens `json:"tokens"`
 	RefreshToken string           `json:"refresh_token,omitempty"`
 	Renewed      time.Time        `json:"renewed"`
+	Scopes       []string         `json:"scopes,omitempty"`   // that the provider granted
 	Userinfo     []string         `json:"userinfo,omitempty"` // the claims that userinfo has given since the ID token came
 }
 

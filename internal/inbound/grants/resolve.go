@@ -4,12 +4,14 @@ import (
 	"cmp"
 	"context"
 	"maps"
+	"slices"
 	"time"
 
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/claims"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/inbound/revocation"
+	"github.com/mcpgw/mcpgw/internal/jose"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/rights"
 )
@@ -90,6 +92,10 @@ func (i *Issuer) signedIn(id *Identity) (*caller.Caller, error) {
 	c := &caller.Caller{Person: id.Person, Name: sso.Claims.String("email_id", "sub", "uid"), IdP: sso.Tokens, Rights: rights.Rights{
 		Workspace: settings.Workspace, Role: config.RoleAgent, Scopes: []string{config.ScopeInvoke}, Claims: maps.Clone(sso.Claims), Provider: sso.Block,
 	}}
+	c.Given = &rights.Given{Scopes: sso.Scopes, Asked: slices.Contains(slices.Concat(settings.Scope, settings.AlsoAsked), config.ScopeInvoke)}
+	if access, err := jose.Parse(sso.Tokens.Access); err == nil { // it came straight from the token endpoint
+		c.Given.Access = access.Claims
+	}
 	if sso.Block != rights.GlobalProvider { // one server's own provider says nothing of the user to any other server
 		c.Resource = sso.Block
 	}

@@ -45,11 +45,11 @@ func (p *proof) Expiry() time.Time { return p.Until }
 // Token is a token that has passed.
 type Token struct {
 	Claims  claims.Set
-	Person  caller.Person
-	ID      string    // the tag of its jti, if it has one
-	Tags    []string  // the first stands for this very token
-	Expires time.Time // zero if the provider did not say
-	Until   time.Time // how long the result may be cached
+	Person  caller.Person // without a subject if the token names no user
+	ID      string        // the tag of its jti, if it has one
+	Tags    []string      // the first stands for this very token
+	Expires time.Time     // zero if the provider did not say
+	Until   time.Time     // how long the result may be cached
 }
 
 // Fingerprint identifies a validator's settings. owner names the organisation or server that they belong to.
@@ -65,7 +65,7 @@ func New(settings *config.JWTValidation, owner string, trustedHosts []string, db
 	url := cmp.Or(settings.JWKSURI, settings.Issuer, settings.IntrospectEndpoint)
 	v := &Validator{
 		Settings: settings, fingerprint: Fingerprint(settings, owner, trustedHosts), source: cmp.Or(url, owner),
-		client: egress.New(egress.Options{Hosts: trustedHosts, URLs: []string{url}}),
+		client: egress.New(egress.Options{Hosts: trustedHosts, Server: url, TLS: settings.TLS}),
 	}
 	if db.Shared() {
 		v.shared = new(store.NewTable[proof](db, store.Validations))
@@ -148,20 +148,34 @@ func (v *Validator) Validate(ctx context.Context, text string, parsed *jose.Toke
 	if t.Person.Subject == "" && v.Settings.IntrospectEndpoint != "" {
 		t.Person.Subject = t.Claims.String("username", "client_id") // RFC 7662 makes sub optional
 	}
-	if t.Person.Subject == "" {
-		return nil, refusal.New(refusal.MissingClaims, "Missing required claims: sub",
-			errors.New("the token names no user in sub, uid or email_id; in Keycloak, give the client the basic scope"))
-	}
 	posing := strings.HasPrefix(t.Person.Issuer, revocation.OwnIssuer)
 	if jti := t.Claims.String("jti"); jti != "" && !posing {
 		t.ID = revocation.JTI(t.Person.Issuer, jti)
-		t.Tags = append(t.Tags, t.ID)
+		if t.Tags = append(t.Tags, t.ID); v.Settings.Issuers() == nil {
+			t.Tags = append(t.Tags, v.anyIssuersJTI(jti))
+		}
 	}
 	// Any provider can write any iss. Unless the operator tied these keys to it, they vouch only for people of their own.
 	if v.Settings.Issuers() == nil || t.Person.Issuer == "" || posing {
 		t.Person.Issuer = fmt.Sprintf("%q by %s", t.Person.Issuer, v.source)
 	}
 	return t, nil
+}
+
+// anyIssuersJTI is the tag of a jti at a validator that leaves iss open, and whose tokens may have none.
+func (v *Validator) anyIssuersJTI(jti string) string {
+	return revocation.JTI(revocation.OwnIssuer+v.source, jti)
+}
+
+// JTITags returns the tags under which this jti is revoked for all the validator's tokens.
+func (v *Validator) JTITags(jti string) (tags []string) {
+	for _, issuer := range v.Settings.Issuers() {
+		tags = append(tags, revocation.JTI(issuer, jti))
+	}
+	if tags == nil {
+		return []string{v.anyIssuersJTI(jti)}
+	}
+	return tags
 }
 
 // Disowns reports whether the keys have been searched in vain for a token that was known to be good at the given time.

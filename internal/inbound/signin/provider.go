@@ -44,6 +44,7 @@ func (s *Service) newProvider(block string, settings *config.ExternalAuth) *prov
 	p := &provider{block: block, settings: settings, redirectURI: s.cfg.PublicURL + callbackPath}
 	p.http = egress.New(egress.Options{
 		Hosts: s.cfg.TrustedHosts, URLs: append(oauthclient.URLs(&settings.Endpoints), settings.JWKSURI, settings.UserinfoEndpoint),
+		Server: cmp.Or(settings.TokenEndpoint, settings.Issuer), TLS: settings.TLS,
 	})
 	p.registry = oauthclient.Registry{DB: s.db, HTTP: p.http, Owner: "sign-in/" + block}
 	p.keys = jose.NewRemoteKeys(func(ctx context.Context) ([]byte, error) {
@@ -101,7 +102,7 @@ func (p *provider) metadata(ctx context.Context) (*egress.AuthServer, error) {
 		return last.server, nil
 	}
 	server := &egress.AuthServer{}
-	if e.AuthorizationEndpoint == "" || e.TokenEndpoint == "" || e.JWKSURI+e.UserinfoEndpoint == "" {
+	if e.AuthorizationEndpoint == "" || e.TokenEndpoint == "" || e.JWKSURI+e.UserinfoEndpoint == "" || e.ClientID+e.RegistrationEndpoint == "" {
 		var err error
 		if server, err = p.http.DiscoverProvider(ctx, e.Issuer); err != nil && last != nil {
 			return last.server, nil
@@ -139,21 +140,26 @@ func (p *provider) authorizationURL(ctx context.Context, state string, f *flow) 
 	if err != nil {
 		return "", err
 	}
-	scopes, supported := []string(p.settings.Scope), client.Server.Scopes
-	if len(scopes) == 0 {
-		scopes = slices.DeleteFunc([]string{"openid", "email", "profile", "offline_access"}, func(scope string) bool {
-			return scope != "openid" && !slices.Contains(supported, scope) && (len(supported) > 0 || scope == "offline_access")
-		})
-	}
 	params := map[string]string{"nonce": f.Nonce}
 	maps.Copy(params, p.settings.AuthorizationParams)
 	location, err := client.AuthorizationURL(oauthclient.Authorization{
-		RedirectURI: p.redirectURI, State: state, Verifier: f.Verifier, Scopes: scopes, Params: params,
+		RedirectURI: p.redirectURI, State: state, Verifier: f.Verifier, Scopes: p.scopes(client.Server), Params: params,
 	})
 	if err != nil {
 		return "", unavailable("discovery", err)
 	}
 	return location, nil
+}
+
+// scopes returns what the provider is asked for.
+func (p *provider) scopes(server *egress.AuthServer) []string {
+	scopes, supported := []string(p.settings.Scope), server.Scopes
+	if len(scopes) == 0 {
+		scopes = slices.DeleteFunc([]string{"openid", "email", "profile", "offline_access"}, func(scope string) bool {
+			return scope != "openid" && !slices.Contains(supported, scope) && (len(supported) > 0 || scope == "offline_access")
+		})
+	}
+	return append(slices.Clone(scopes), slices.DeleteFunc(slices.Clone(p.settings.AlsoAsked), func(s string) bool { return slices.Contains(scopes, s) })...)
 }
 
 // token makes a token request, and drops a dynamic registration that the provider no longer knows.
@@ -181,7 +187,7 @@ func (p *provider) finish(ctx context.Context, f *flow, response url.Values) (*g
 	if err != nil {
 		return nil, unavailable("the token request", err)
 	}
-	sso := &grants.SSO{Block: p.block, Provider: p.settings.ID(), RefreshToken: token.Refresh}
+	sso := &grants.SSO{Block: p.block, Provider: p.settings.ID(), RefreshToken: token.Refresh, Scopes: p.scopes(client.Server)}
 	if err := p.learn(ctx, client, sso, token, f.Nonce); err != nil {
 		return nil, err
 	}
@@ -249,6 +255,9 @@ func (p *provider) learn(ctx context.Context, client *oauthclient.Client, sso *g
 	}
 	for _, name := range []string{"nonce", "at_hash", "c_hash", "s_hash"} {
 		delete(set, name)
+	}
+	if len(token.Scope) > 0 { // a reply without scope grants what was asked for (RFC 6749)
+		sso.Scopes = token.Scope
 	}
 	sso.Claims, sso.Tokens.Access, sso.Renewed = set, token.Access, time.Now()
 	return nil

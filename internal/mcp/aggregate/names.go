@@ -8,23 +8,26 @@ import (
 )
 
 const (
-	separator  = "__"
-	maxName    = 64 // the longest tool name that model APIs take
+	separator = "__"
+
 	maxPrefix  = 30
 	hashLength = 8
 )
 
+// MaxName is the length of the longest tool name that model APIs take.
+const MaxName = 64
+
 // Name returns the name under which a server's tool or prompt appears on /mcp. One that would be too long is cut,
 // and ends in a hash that keeps it unique. It depends on nothing else, so it is the same on every replica and every day.
 func Name(server, name string) string {
-	if whole := server + separator + name; len(whole) <= maxName && !strings.HasSuffix(server, "_") {
+	if whole := server + separator + name; len(whole) <= MaxName && !strings.HasSuffix(server, "_") {
 		return whole
 	}
 	public := prefix(server) + separator + name
-	if len(public) <= maxName {
+	if len(public) <= MaxName {
 		return public
 	}
-	return strings.ToValidUTF8(public[:maxName-hashLength-1], "") + "_" + secret.Hash(name)[:hashLength]
+	return strings.ToValidUTF8(public[:MaxName-hashLength-1], "") + "_" + secret.Hash(name)[:hashLength]
 }
 
 // prefix stands in for a server's name that is long, or that would run into the separator.
@@ -52,5 +55,5 @@ func cutServer(public string, servers []string) (server, rest string) {
 // isShortened reports whether a public name may have been cut.
 func isShortened(public string) bool {
 	n := len(public)
-	return n > maxName-4 && public[n-hashLength-1] == '_' && strings.Trim(public[n-hashLength:], "0123456789abcdef") == ""
+	return n > MaxName-4 && public[n-hashLength-1] == '_' && strings.Trim(public[n-hashLength:], "0123456789abcdef") == ""
 }

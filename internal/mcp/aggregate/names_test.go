@@ -33,7 +33,7 @@ func TestNamesAreShortAndUniqueAndLeadBackToTheirServer(t *testing.T) {
 	for server := range servers {
 		for _, name := range names {
 			public, own := Name(server, name), [2]string{server, name}
-			if known, taken := owners[public]; len(public) > maxName || !utf8.ValidString(public) || taken && known != own {
+			if known, taken := owners[public]; len(public) > MaxName || !utf8.ValidString(public) || taken && known != own {
 				t.Fatalf("%q is named %q, and so is %q", own, public, known)
 			}
 			owners[public] = own

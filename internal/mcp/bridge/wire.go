@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
 
 	"github.com/mcpgw/mcpgw/internal/mcp/relay"
@@ -15,12 +14,8 @@ import (
 // errNoAnswer means that a response ended before the answer came.
 var errNoAnswer = errors.New("the reply ended without an answer")
 
-// Shared header values. Their capacity is 1, so adding to one makes a copy.
-var (
-	acceptEvents = []string{"text/event-stream"}
-	acceptBoth   = []string{"application/json, text/event-stream"}
-	jsonContent  = []string{"application/json"}
-)
+// jsonContent is shared. Its capacity is 1, so adding to it makes a copy.
+var jsonContent = []string{"application/json"}
 
 // wire reaches one server over HTTP.
 type wire struct {
@@ -32,8 +27,8 @@ type wire struct {
 // newOutgoing returns a request in the name of r's caller. more, if set, adds headers of the protocol.
 func newOutgoing(r *Request, method string, body []byte, more func(http.Header)) *relay.Outgoing {
 	return &relay.Outgoing{Method: method, Header: r.Header, Body: body, Caller: r.Caller, Protocol: func(h http.Header) {
-		if h["Accept"] = acceptEvents; body != nil {
-			h["Accept"], h["Content-Type"] = acceptBoth, jsonContent
+		if body != nil {
+			h["Content-Type"] = jsonContent
 		}
 		if more != nil {
 			more(h)
@@ -41,25 +36,11 @@ func newOutgoing(r *Request, method string, body []byte, more func(http.Header))
 	}}
 }
 
-// heardBody counts whatever arrives as a sign of life.
-type heardBody struct {
-	io.Reader
-	r *Request
-}
-
-func (b *heardBody) Read(p []byte) (int, error) {
-	n, err := b.Reader.Read(p)
-	if err == nil {
-		b.r.heard()
-	}
-	return n, err
-}
-
 // read passes the messages of a response to related, up to the answer, which it returns whatever its id: a reply to one
 // request can hold no other's. If the response ends first, it returns an error, and the id of the last event.
 func (w *wire) read(ctx context.Context, r *Request, resp *http.Response, related Sink) (answer *rpc.Message, lastID string, err error) {
 	contentType := resp.Header.Get("Content-Type")
-	lastID, err = rpc.ReadMessages(ctx, contentType, &heardBody{resp.Body, r}, resp.ContentLength, w.messageBytes, func(m *rpc.Message) bool {
+	lastID, err = rpc.ReadMessages(ctx, contentType, relay.Heeded{Reader: resp.Body, Heard: r.heard}, resp.ContentLength, w.messageBytes, func(m *rpc.Message) bool {
 		if m.Method != "" {
 			related(m)
 		} else if resp.StatusCode < http.StatusMultipleChoices || m.Error != nil && !m.Unmarked {

@@ -15,6 +15,9 @@ import (
 func (w *Writer) Event(m *rpc.Message) bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
+	if w.Form == JSONOnly && w.stream == nil && (m == nil || m.ID == nil) { // a question must be put all the same, or no answer would come
+		return !w.finished
+	}
 	return !w.finished && w.event(m) == nil
 }
 
@@ -36,7 +39,7 @@ func (w *Writer) event(m *rpc.Message) error {
 func (w *Writer) Answer(status int, m *rpc.Message) (err error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.finished = true; w.stream != nil {
+	if w.finished = true; w.stream != nil || w.Form == EventsOnly && status == http.StatusOK && m != nil {
 		return w.event(m)
 	} else if m == nil {
 		w.start(status, "", 0)

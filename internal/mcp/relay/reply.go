@@ -2,6 +2,7 @@ package relay
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"net/http"
 	"strconv"
@@ -33,7 +34,8 @@ var (
 
 // Writer sends one reply to the client.
 type Writer struct {
-	W http.ResponseWriter
+	W    http.ResponseWriter
+	Form Form
 	// Heard, if set, is called whenever the upstream has sent something.
 	Heard func()
 	// Share pays for what piles up while a slow client holds up a write.
@@ -67,15 +69,19 @@ func (w *Writer) start(status int, contentType string, length int64) {
 	w.Started = true
 }
 
-// Copy relays a response. If it fails after Started, the caller finishes with Interrupt.
+// copyHeaders copies the only headers that cross. Cookies, challenges and CORS headers are not among them.
+func (w *Writer) copyHeaders(resp *http.Response) {
+	for _, name := range [...]string{"Retry-After", "Allow", rpc.HeaderVersion, rpc.HeaderSession} {
+		if values := resp.Header[name]; len(values) > 0 {
+			w.W.Header()[name] = values[:1:1]
+		}
+	}
+}
+
+// Copy relays a response as it is. If it fails after Started, the caller finishes with Interrupt.
 func (w *Writer) Copy(resp *http.Response) error {
 	start := func() {
-		// Only these cross. Cookies, challenges and CORS headers are not among them.
-		for _, name := range [...]string{"Retry-After", "Allow", rpc.HeaderVersion, rpc.HeaderSession} {
-			if values := resp.Header[name]; len(values) > 0 {
-				w.W.Header()[name] = values[:1:1]
-			}
-		}
+		w.copyHeaders(resp)
 		w.start(resp.StatusCode, resp.Header.Get("Content-Type"), resp.ContentLength)
 	}
 	if rpc.IsEventStream(resp.Header.Get("Content-Type")) {
@@ -139,6 +145,13 @@ func (w *Writer) Interrupt(last []byte) bool {
 		return false
 	}
 	return last == nil || w.write(rpc.MessageEvent(last)) == nil
+}
+
+// Postpone asks the client to wait before it opens the stream again, if that is between events.
+func (w *Writer) Postpone(wait time.Duration) {
+	if w.stream != nil && w.stream.boundary.AtRest() {
+		_ = w.write(fmt.Appendf(nil, "retry: %d\n\n", wait.Milliseconds())) // the stream ends anyway
+	}
 }
 
 // Resumable reports whether the stream had event ids, with which the client can ask for the rest.

@@ -2,6 +2,7 @@ package diagnosis
 
 import (
 	"context"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"maps"
@@ -17,6 +18,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/inbound/idp"
 	"github.com/mcpgw/mcpgw/internal/inbound/signin"
+	"github.com/mcpgw/mcpgw/internal/mcp/aggregate"
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
 	"github.com/mcpgw/mcpgw/internal/mcp/relay"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
@@ -115,13 +117,20 @@ func (g *Gateway) examineGateway(ctx context.Context, l *List) {
 func examineValidator(ctx context.Context, v *idp.Validator, name string, l *List) {
 	if v != nil {
 		detail, err := v.Probe(ctx)
-		l.Result(name, detail, err, "Check jwksUri, issuer or introspectEndpoint, letter for letter, and that the gateway can reach it.")
+		l.Result(name, detail, err, providerRemedy(err, "Check jwksUri, issuer or introspectEndpoint, letter for letter, and that the gateway can reach it."))
 	}
 }
 
 func (g *Gateway) examineSignIn(ctx context.Context, block string, l *List) {
 	detail, err := g.SignIn.Probe(ctx, block)
-	l.Result("single sign-on", detail, err, "Check issuer and client_id in external_auth_config, and that the gateway can reach the provider.")
+	l.Result("single sign-on", detail, err, providerRemedy(err, "Check issuer and client_id in external_auth_config, and that the gateway can reach the provider."))
+}
+
+func providerRemedy(err error, otherwise string) string {
+	if _, untrusted := errors.AsType[x509.UnknownAuthorityError](err); untrusted {
+		return "The provider's certificate is from an authority that is not trusted. Add tls: {ca_file: FILE} to this block."
+	}
+	return otherwise
 }
 
 func (g *Gateway) examineServer(ctx context.Context, srv Server, l *List) {
@@ -158,6 +167,22 @@ func (g *Gateway) examineServer(ctx context.Context, srv Server, l *List) {
 		remedy = "Run the command by hand, with only PATH, HOME and its env set. What it wrote to stderr is in the gateway's log."
 	}
 	l.Result(rpc.ToolsList, fmt.Sprintf("%d tool(s)", tools), err, remedy)
+	l.namesFit(srv.Slug, rpc.As[[]rpc.Object](list["tools"]))
+}
+
+// namesFit warns of tools whose names on /mcp are too long for a model once a client has put its own prefix before them.
+func (l *List) namesFit(slug string, tools []rpc.Object) {
+	const prefix = "mcp__gw__"
+	var long []string
+	for _, tool := range tools {
+		if name := prefix + aggregate.Name(slug, tool.String("name")); len(name) > aggregate.MaxName {
+			long = append(long, name)
+		}
+	}
+	if len(long) > 0 {
+		l.Add("tool names", Warning, fmt.Sprintf("on /mcp, %d will be over the %d characters that models take once a client adds its prefix, as in %q", len(long), aggregate.MaxName, long[0]),
+			"Give the server a shorter name, or give clients its own URL.")
+	}
 }
 
 // examinePath finds the commonest mistake: the server's site in place of its endpoint. It sends no credential.

@@ -3,17 +3,14 @@ package telemetry
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"log/slog"
 	"net/http"
-	"os"
 	"strconv"
 	"strings"
 	"time"
 
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/codes"
-	"go.opentelemetry.io/otel/exporters/otlp/otlptrace/otlptracehttp"
 	"go.opentelemetry.io/otel/propagation"
 	"go.opentelemetry.io/otel/sdk/resource"
 	sdktrace "go.opentelemetry.io/otel/sdk/trace"
@@ -26,34 +23,27 @@ import (
 
 // Tracer makes spans.
 type Tracer struct {
-	provider *sdktrace.TracerProvider
-	tracer   trace.Tracer
+	provider   *sdktrace.TracerProvider
+	tracer     trace.Tracer
+	propagator propagation.TextMapPropagator
 }
 
 // NewTracer returns nil if the environment does not ask for traces.
 func NewTracer(ctx context.Context, log *slog.Logger) (*Tracer, error) {
-	exporter := os.Getenv("OTEL_TRACES_EXPORTER")
-	wanted := exporter + os.Getenv("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT") + os.Getenv("OTEL_EXPORTER_OTLP_ENDPOINT")
-	if wanted == "" || exporter == "none" || strings.EqualFold(os.Getenv("OTEL_SDK_DISABLED"), "true") {
-		return nil, nil
-	}
-	// Platforms set these variables for every program, so a value that cannot be honoured is no reason not to serve.
-	protocol := cmp.Or(os.Getenv("OTEL_EXPORTER_OTLP_TRACES_PROTOCOL"), os.Getenv("OTEL_EXPORTER_OTLP_PROTOCOL"), "http/protobuf")
-	if cmp.Or(exporter, "otlp") != "otlp" || protocol != "http/protobuf" {
-		log.Warn("no traces are sent: the gateway exports them only by OTLP with the protocol http/protobuf", "exporter", exporter, "protocol", protocol)
-		return nil, nil
-	}
-	client, err := otlptracehttp.New(ctx)
-	if err != nil {
-		return nil, fmt.Errorf("OTEL_EXPORTER_OTLP settings: %w", err)
+	all, err := exporters(ctx, log)
+	if len(all) == 0 {
+		return nil, err
 	}
 	service, err := resource.New(ctx, resource.WithTelemetrySDK(),
 		resource.WithAttributes(attribute.String("service.name", "mcpgw"), attribute.String("service.version", version.String())), resource.WithFromEnv())
 	if err != nil {
 		log.Warn("a part of OTEL_RESOURCE_ATTRIBUTES is ignored", "error", err)
 	}
-	provider := sdktrace.NewTracerProvider(sdktrace.WithBatcher(client), sdktrace.WithResource(service))
-	return &Tracer{provider, provider.Tracer("github.com/mcpgw/mcpgw")}, nil
+	provider := sdktrace.NewTracerProvider(sdktrace.WithResource(service))
+	for _, exporter := range all {
+		provider.RegisterSpanProcessor(sdktrace.NewBatchSpanProcessor(exporter))
+	}
+	return &Tracer{provider, provider.Tracer("github.com/mcpgw/mcpgw"), propagator(log)}, nil
 }
 
 // Close sends the spans that are still queued.
@@ -70,7 +60,7 @@ type Span struct{ span trace.Span }
 func (t *Tracer) Start(ctx context.Context, r *http.Request, e *rpc.Envelope, began time.Time) (context.Context, *Span) {
 	carrier := propagation.TextMapCarrier(propagation.HeaderCarrier(r.Header))
 	if meta := rpc.ParseObject(e.Meta); meta["traceparent"] != nil {
-		carrier = propagation.MapCarrier{"traceparent": meta.String("traceparent"), "tracestate": meta.String("tracestate")}
+		carrier = propagation.MapCarrier{"traceparent": meta.String("traceparent"), "tracestate": meta.String("tracestate"), "baggage": meta.String("baggage")}
 	}
 	name, attrs := cmp.Or(e.Method, r.Method), []attribute.KeyValue{attribute.String("network.transport", "tcp"), attribute.String("network.protocol.name", "http")}
 	add := func(key, value string) {
@@ -89,18 +79,30 @@ func (t *Tracer) Start(ctx context.Context, r *http.Request, e *rpc.Envelope, be
 	case rpc.PromptsGet:
 		name += " " + e.Name
 		add("gen_ai.prompt.name", e.Name)
+	case rpc.ResourcesRead, "resources/subscribe", "resources/unsubscribe":
+		add("mcp.resource.uri", withoutSecrets(rpc.ParseObject(e.Params).String("uri")))
 	}
 	if !trace.SpanContextFromContext(ctx).IsValid() { // a program that embeds the gateway may have a span of its own
-		ctx = propagation.TraceContext{}.Extract(ctx, carrier)
+		ctx = t.propagator.Extract(ctx, carrier)
 	}
 	ctx, span := t.tracer.Start(ctx, strings.ToValidUTF8(name[:min(len(name), 200)], ""),
 		trace.WithSpanKind(trace.SpanKindServer), trace.WithTimestamp(began), trace.WithAttributes(attrs...))
 	return ctx, &Span{span}
 }
 
+// withoutSecrets drops the parts of a URI in which credentials are found.
+func withoutSecrets(uri string) string {
+	uri = uri[:strings.IndexAny(uri+"?", "?#")]
+	if scheme, rest, ok := strings.Cut(uri, "://"); ok {
+		authority, _, _ := strings.Cut(rest, "/")
+		return scheme + "://" + rest[strings.LastIndexByte(authority, '@')+1:]
+	}
+	return uri
+}
+
 // Inject makes the span in ctx the parent of what the upstream does. It goes in a header, since the body is not changed.
-func Inject(ctx context.Context, h http.Header) {
-	propagation.TraceContext{}.Inject(ctx, propagation.HeaderCarrier(h))
+func (t *Tracer) Inject(ctx context.Context, h http.Header) {
+	t.propagator.Inject(ctx, propagation.HeaderCarrier(h))
 }
 
 // End finishes the span. refused may be nil.

@@ -39,25 +39,19 @@ func (s *Server) issuers(slug string) (issuers, scopes []string) {
 	case srv == nil || !srv.Accepts(config.AcceptJWT):
 		return nil, nil
 	case srv.JWTValidation != nil:
-		if rule := srv.JWTValidation.ClaimValues["scope"]; rule != nil && rule.MatchType != "regex" {
-			scopes = rule.Values
-		}
-		return urlsOnly(srv.JWTValidation), scopes
+		return srv.JWTValidation.AuthorizationServers(), srv.JWTValidation.ScopesToAsk()
 	}
 	for name, w := range s.cfg.Workspaces {
 		if v := s.cfg.Organisations[w.Organisation].JWTValidation; v != nil && srv.Serves(name) && s.cfg.Env.OrganisationJWTs {
-			issuers = append(issuers, urlsOnly(v)...)
+			issuers, scopes = append(issuers, v.AuthorizationServers()...), append(scopes, v.ScopesToAsk()...)
 		}
 	}
 	slices.Sort(issuers)
-	return slices.Compact(issuers), nil
-}
-
-// urlsOnly returns the issuers with which an OAuth client could work: it sends its token in Authorization alone.
-func urlsOnly(v *config.JWTValidation) []string {
-	return slices.DeleteFunc(slices.Clone(v.Issuers()), func(issuer string) bool {
-		return !strings.HasPrefix(issuer, "http") || !strings.EqualFold(v.HeaderKey, "Authorization")
-	})
+	slices.Sort(scopes)
+	if issuers = slices.Compact(issuers); len(issuers) > 1 { // one provider would refuse another's scopes
+		return issuers, nil
+	}
+	return issuers, slices.Compact(scopes)
 }
 
 // serveResourceMetadata has no document for a server without an OAuth way in, since one would draw API-key clients into OAuth.

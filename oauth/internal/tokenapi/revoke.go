@@ -5,10 +5,13 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/caller"
+	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/inbound/grants"
@@ -54,6 +57,8 @@ func (a *API) revoke(w http.ResponseWriter, r *http.Request) error {
 // Revoke ends a token of c's own or, if c's role allows it, anyone's.
 func (a *API) Revoke(ctx context.Context, c *caller.Caller, target Revocation) error {
 	var err error
+	// As it was pasted: no token has white space.
+	target.Token, target.JTI = strings.TrimPrefix(strings.TrimSpace(target.Token), "Bearer "), strings.TrimSpace(target.JTI)
 	name := "jti " + target.JTI
 	switch {
 	case (target.Token == "") == (target.JTI == ""):
@@ -85,16 +90,25 @@ func notOwn() error {
 	return refusal.Newf(refusal.MissingRole, "Revoking a token that is not the caller's own needs the role ADMIN or SECURITY")
 }
 
+const nameIssuer = "send as issuer its iss, letter for letter, or the name of its organisation or server"
+
 func (a *API) revokeJTI(ctx context.Context, c *caller.Caller, target Revocation) error {
-	if target.Issuer != "" && target.Issuer != a.Config.PublicURL {
-		tag := revocation.JTI(target.Issuer, target.JTI)
-		switch {
-		case mayRevokeAny(c):
-			return a.Auth.Revoked.Revoke(ctx, tag, time.Time{}) // the token's expiry is unknown
-		case c.TokenID == tag:
-			// By the token and not the jti, which a provider could copy from another's tokens.
-			return a.Auth.Revoked.Revoke(ctx, c.Tags[0], c.Expires)
+	external := target.Issuer != "" && target.Issuer != a.Config.PublicURL
+	tags := a.Auth.JTITags(target.Issuer, target.JTI)
+	own := c.Way == config.AcceptJWT && c.Claims.String("jti") == target.JTI &&
+		(!external || slices.ContainsFunc(tags, func(tag string) bool { return slices.Contains(c.Tags, tag) }))
+	switch {
+	case external && mayRevokeAny(c) && tags == nil:
+		return refusal.Newf(refusal.NotFound, "No token from %.200q is accepted here, so nothing was revoked; %s", target.Issuer, nameIssuer)
+	case external && mayRevokeAny(c):
+		var err error
+		for _, tag := range tags {
+			err = cmp.Or(err, a.Auth.Revoked.Revoke(ctx, tag, time.Time{})) // the token's expiry is unknown
 		}
+		return err
+	case own: // by the token and not the jti, which a provider could copy from another's tokens
+		return a.Auth.Revoked.Revoke(ctx, c.Tags[0], c.Expires)
+	case external:
 		return notOwn()
 	}
 	if !mayRevokeAny(c) && c.TokenID != revocation.JTI(revocation.OwnIssuer, target.JTI) {
@@ -102,7 +116,7 @@ func (a *API) revokeJTI(ctx context.Context, c *caller.Caller, target Revocation
 	}
 	active, err := a.Auth.Grants.RevokeAccessToken(ctx, target.JTI)
 	if err == nil && !active {
-		err = refusal.Newf(refusal.NotFound, "The gateway has no active token with this jti; for an identity provider's token, also send issuer")
+		err = refusal.Newf(refusal.NotFound, "The gateway has no active token with this jti; for an identity provider's token, %s", nameIssuer)
 	}
 	return err
 }
@@ -134,6 +148,9 @@ func (a *API) revokeExternal(ctx context.Context, c *caller.Caller, target Revoc
 		if owner, err := a.Auth.Holder(ctx, authn.Attempt{Header: header}, target.Server); err != nil || owner.Person != c.Person {
 			return notOwn()
 		}
+	}
+	if !a.Auth.MayAccept(parsed) {
+		return refusal.Newf(refusal.NotFound, "This is not a token that any jwt_validation here accepts, so nothing was revoked; check that it is whole")
 	}
 	var expires time.Time
 	if parsed != nil {

@@ -95,12 +95,17 @@ func (d *discovery) forget(challenge *Challenge) {
 func (d *discovery) discover(ctx context.Context) (*authority, error) {
 	a := &authority{server: &egress.AuthServer{}, resource: withoutQuery(d.server.URL), found: time.Now()}
 	o := &d.overrides
-	if complete := o.TokenEndpoint != "" && (o.AuthorizationEndpoint != "" || d.server.AuthType != config.AuthOAuthAuto); !complete {
-		if err := d.lookUp(ctx, a); err != nil {
-			return nil, err
-		}
-	} else if d.server.AuthType != config.AuthOAuthAuto {
+	var err error
+	switch {
+	case o.TokenEndpoint != "" && d.server.AuthType != config.AuthOAuthAuto:
 		a.resource = "" // a plain OAuth server, which may well refuse a parameter that it does not know
+	case o.TokenEndpoint != "" && o.AuthorizationEndpoint != "":
+		err = d.lookUpTheRest(ctx, a)
+	default:
+		err = d.lookUp(ctx, a)
+	}
+	if err != nil {
+		return nil, err
 	}
 	// Revocation carries the client's secret too, so the server may not point it away from the token endpoint.
 	if !a.vouched && d.hasClient() && hostOf(a.server.RevocationEndpoint) != hostOf(cmp.Or(o.TokenEndpoint, a.server.TokenEndpoint)) {
@@ -116,6 +121,24 @@ func (d *discovery) discover(ctx context.Context) (*authority, error) {
 		return nil, misconfigured(d.server.Slug, "its metadata has no token endpoint; set "+d.block+".token_endpoint", nil)
 	}
 	return a, nil
+}
+
+// lookUpTheRest is lookUp where both endpoints are configured. They are enough for a client that is known, so what cannot be
+// found is then done without. No issuer is taken over, so that stored connections and registrations do not depend on discovery.
+func (d *discovery) lookUpTheRest(ctx context.Context, a *authority) error {
+	found, o := *a, &d.overrides
+	err := d.lookUp(ctx, &found)
+	if err != nil && !d.hasClient() && o.RegistrationEndpoint == "" {
+		return err
+	}
+	if a.resource, a.scopes = found.resource, found.scopes; err != nil {
+		return nil
+	}
+	a.server.RegistrationEndpoint, a.server.MetadataDocuments, a.guessed = found.server.RegistrationEndpoint, found.server.MetadataDocuments, found.guessed && !d.hasClient() && o.RegistrationEndpoint == ""
+	if !found.guessed && hostOf(found.server.TokenEndpoint) == hostOf(o.TokenEndpoint) {
+		a.server.RevocationEndpoint, a.server.AuthMethods, a.server.Scopes = found.server.RevocationEndpoint, found.server.AuthMethods, found.server.Scopes
+	}
+	return nil
 }
 
 func (d *discovery) hasClient() bool {
@@ -144,7 +167,7 @@ func (d *discovery) lookUp(ctx context.Context, a *authority) error {
 	}
 	// A configured issuer is asked first, so that the server cannot send the gateway's credentials elsewhere.
 	found, err := d.http.Discover(ctx, cmp.Or(d.overrides.Issuer, issuer))
-	a.declared, a.vouched = !noResource, err == nil && d.overrides.Issuer != ""
+	a.vouched = err == nil && d.overrides.Issuer != ""
 	if errors.Is(err, egress.ErrNoMetadata) && d.overrides.Issuer != "" && d.overrides.Issuer != issuer && d.server.AuthType == config.AuthOAuthAuto {
 		found, err = d.http.Discover(ctx, issuer)
 	}
@@ -185,14 +208,17 @@ func (d *discovery) protectedResource(ctx context.Context, a *authority) (string
 	urls := union(challenge.ResourceMetadata, []string{wellKnown + strings.TrimSuffix(u.EscapedPath(), "/"), wellKnown})
 	a.scopes = challenge.Scope
 	// A URL that may not be fetched, or a document about something else, is reported only if no later one is right.
-	// A server that is failing ends the search, since its answer could have been different.
+	// A URL that is failing might have named another issuer, so what a later one names is no proof of a move.
 	failure := egress.ErrNoMetadata
 	for _, at := range urls {
 		issuer, err := d.readResource(ctx, a, at, u)
 		switch {
 		case err == nil:
+			a.declared = !egress.IsFailing(failure)
 			return issuer, nil
 		case errors.Is(err, egress.ErrNoMetadata):
+		case egress.IsFailing(err):
+			failure = err
 		case !errors.Is(err, egress.ErrRefused) && !errors.Is(err, egress.ErrMalformed) && !errors.Is(err, errOtherResource):
 			return "", err
 		case errors.Is(failure, egress.ErrNoMetadata):

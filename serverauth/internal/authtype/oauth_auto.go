@@ -185,7 +185,7 @@ func (o *OAuth) refresh(ctx context.Context, conn *Connection) error {
 		token, err = client.Token(ctx, form)
 		o.env.Fetched(err)
 		switch code := oauthclient.Code(err); {
-		case code == "invalid_grant" || code == "bad_refresh_token" || code == "invalid_refresh_token": // the last two are GitHub's and Slack's
+		case code == "invalid_grant":
 			return o.lapse(ctx, conn, err)
 		case code == "invalid_client" && o.settings.ClientID == "":
 			return o.lapse(ctx, conn, errors.Join(err, o.registry().Forget(ctx, conn.Client.ClientID)))

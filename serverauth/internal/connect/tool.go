@@ -64,7 +64,7 @@ func (s *account) instructions(r *bridge.Request, more bool) (string, error) {
 	if byCode(r.Caller) {
 		return text + fmt.Sprintf("If the last page shows a code, call the tool %q with that code. Then try again.", rpc.ConnectTool), err
 	}
-	return text + "When they have finished, try again.", err
+	return text + "When they have finished, try again. If the tools do not appear, they must restart the client.", err
 }
 
 // announce tells a legacy client, which may have no stream open but this request's, that the tools have changed.
@@ -91,7 +91,8 @@ func (s *account) tool(ctx context.Context, r *bridge.Request, out bridge.Sink) 
 	}
 	if !s.Needed(ctx, r.Caller, s.server) {
 		announce(r, out)
-		return bridge.TextResult(fmt.Sprintf("The user's %s account is connected, and its tools are available.", s.server), false), nil
+		return bridge.TextResult(fmt.Sprintf("The user's %s account is connected, and its tools are available. "+
+			"If they do not appear, the user must restart the client.", s.server), false), nil
 	}
 	// A fault in discovery is better told now than after the user has signed in.
 	if _, err := s.Sources[s.server].Host(ctx); err != nil {

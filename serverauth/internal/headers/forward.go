@@ -78,7 +78,7 @@ func (f *Forwarder) Forward(in http.Header, protocol bool) http.Header {
 
 func isProtocol(name string) bool {
 	switch name {
-	case "Content-Type", "Accept", "Last-Event-Id", rpc.HeaderVersion, rpc.HeaderMethod, rpc.HeaderName:
+	case "Content-Type", "Last-Event-Id", rpc.HeaderVersion, rpc.HeaderMethod, rpc.HeaderName:
 		return true
 	}
 	return strings.HasPrefix(name, rpc.HeaderParam)

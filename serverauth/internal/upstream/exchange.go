@@ -71,11 +71,14 @@ func (c *Client) follow(ctx context.Context, out *relay.Outgoing, credential *au
 	}
 }
 
-var userAgent = []string{"mcpgw"}
+var userAgent, acceptBoth, acceptEvents = []string{"mcpgw"}, []string{relay.AcceptBoth}, []string{"text/event-stream"}
 
 // request builds the headers in their order, in which later wins: forwarded, upstream auth, passthrough, identity.
 func (c *Client) request(out *relay.Outgoing, target *url.URL, credential *authtype.Credential, who string) (http.Request, error) {
 	h := c.forwarder.Forward(out.Header, out.Protocol == nil)
+	if h["Accept"] = acceptBoth; out.Method == http.MethodGet { // whatever the client sent, since strict servers answer 406
+		h["Accept"] = acceptEvents
+	}
 	if out.Protocol != nil {
 		out.Protocol(h)
 	}
