@@ -13,7 +13,9 @@ import (
 	"sync"
 	"syscall"
 
+	"github.com/go-logr/logr"
 	"github.com/spf13/cobra"
+	"go.opentelemetry.io/otel"
 
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/gateway"
@@ -42,7 +44,8 @@ func (a *app) serve(cmd *cobra.Command, flags serveFlags) (err error) {
 	}
 	defer flush()
 	defer tuneCollector()()
-	slog.SetDefault(log) // libraries, such as the trace exporter, log through it
+	slog.SetDefault(log)                                     // libraries, such as the trace exporter, log through it
+	otel.SetLogger(logr.FromSlogHandler(log.Handler()).V(4)) // its errors as errors, and its chatter at debug level
 	cfg, isStarter, err := a.load()
 	if err != nil {
 		return err

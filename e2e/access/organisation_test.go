@@ -60,7 +60,8 @@ func TestTheOrganisationOfAToken(t *testing.T) {
 
 	t.Log("no organisation has jwt_validation")
 	f = start(t, `servers: {s: {url: "${UP}"}}`)
-	f.refuses(401, failed, "s", f.idp.Token(`{"portkey_oid":"default"}`))
+	f.refuses(403, "not set up", "s", f.idp.Token(`{"portkey_oid":"default"}`))
+	f.refuses(401, failed, "s", f.idp.Token(`{}`))
 }
 
 func TestAnOpaqueTokenOfAnotherOrganisationIsRefused(t *testing.T) {
@@ -142,7 +143,7 @@ func TestARoleClaimCountsOnlyWithTrustRoles(t *testing.T) {
 	t.Parallel()
 	for trust, status := range map[bool]int{false: 403, true: 200} {
 		f := start(t, oneOrganisation(fmt.Sprint("default_scopes: [mcp], trust_roles: ", trust)))
-		f.Post("/auth/revoke", f.idp.Token(`{"role":"SECURITY"}`), `{"jti":"x","issuer":"y"}`).Want(status)
+		f.Post("/auth/revoke", f.idp.Token(`{"role":"SECURITY"}`), `{"jti":"x","issuer":"`+f.idp.URL+`"}`).Want(status)
 		other := 603 - status
 		f.check("s", []outcome{{"a viewer", `{"role":"VIEWER"}`, other, "execute_agent"}, {"an unknown role", `{"role":"root"}`, other, "execute_agent"}})
 	}

@@ -46,8 +46,8 @@ servers:
 	f.refuses(403, "workspace", "s", token, "X-Portkey-Api-Key", "pk_third")
 	f.refuses(403, "execute_agent", "s", token, "X-Portkey-Api-Key", "pk_viewer")
 	f.want(func() *gwtest.Reply { return f.Call("s", token, "echo", "X-Portkey-Api-Key", "pk_narrow") }, 200, "-32602")
-	f.refuses(401, "Missing Authorization header", "s", "pk_second")
-	f.refuses(401, "Missing Authorization header", "s", "", "X-Portkey-Api-Key", "pk_second")
+	f.refuses(401, "only if its accept lists api_key", "s", "pk_second")
+	f.refuses(401, "only if its accept lists api_key", "s", "", "X-Portkey-Api-Key", "pk_second")
 
 	f.admits("custom", "", "X-IdP", token)
 	f.admits("custom", "pk_second", "X-IdP", "Bearer "+token)

@@ -243,7 +243,7 @@ servers:
 		f.admits("lax", token)
 		f.refuses(403, "groups", "strict", token)
 		f.refuses(401, "JWT validation failed", "other", token)
-		f.refuses(401, "Missing Authorization header", "strict", "", "X-Portkey-Api-Key", token)
+		f.refuses(401, "needs a token of its own identity provider in the Authorization header", "strict", "", "X-Portkey-Api-Key", token)
 	}
 }
 

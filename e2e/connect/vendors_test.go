@@ -105,6 +105,17 @@ func TestHabitsOfRealServers(t *testing.T) {
 			works, map[string]string{"resource": "", "code_challenge_method": "S256"}},
 		{"no metadata, and configured endpoints", "oauth_metadata: {authorization_endpoint: VENDOR/authorize, token_endpoint: VENDOR/token, client_id: app}",
 			func(v *vendor) { v.route(resourcePath, reply(500, "")) }, works, nil},
+		{"configured endpoints, and the rest discovered", "oauth_metadata: {authorization_endpoint: VENDOR/authorize, token_endpoint: VENDOR/token}", func(v *vendor) {
+			v.describe(`{"authorization_endpoint":"VENDOR/absent","token_endpoint":"VENDOR/absent"}`)
+		}, works, map[string]string{"scope": "read"}},
+		{"a well-known URL that is failing", "", func(v *vendor) {
+			v.change(func() {
+				v.routes["/.well-known/openid-configuration"], v.routes[rootResourcePath] = v.routes[metadataPath], v.routes[resourcePath]
+			})
+			v.route(metadataPath, reply(502, ""))
+			v.route(resourcePath, reply(503, ""))
+		}, works, nil},
+		{"metadata that is all failing", "", func(v *vendor) { v.route(resourcePath, reply(503, "")) }, "status 503", nil},
 		{"a prompt that is configured away", `oauth_metadata: {scope: offline_access, authorization_params: {prompt: "", access_type: offline, state: x}}`, func(*vendor) {},
 			works, map[string]string{"prompt": "", "access_type": "offline"}},
 		{"a redirect to a slash", "", func(v *vendor) {

@@ -80,7 +80,7 @@ func TestMistakesAreNamed(t *testing.T) {
 		{"POST", "/keys", `{"name":"k","expires_at":"2001-01-01"}`, 400, "in the past"},
 		{"POST", "/keys", `{"name":"k","workspace":"nope"}`, 400, "nope"},
 		{"POST", "/keys", `{"name":"k","servers":["nope"]}`, 400, "nope"},
-		{"POST", "/keys", `{"name":"k","role":"admin"}`, 400, "ADMIN"},
+		{"POST", "/keys", `{"name":"k","role":"admn"}`, 400, "ADMIN"},
 		{"POST", "/keys", `{"name":"k","user":"nobody"}`, 404, "nobody"},
 		{"POST", "/keys", `{"name":"root"}`, 409, "already"},
 		{"POST", "/keys", `{"name":".."}`, 400, "name"},

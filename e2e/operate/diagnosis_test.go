@@ -141,3 +141,11 @@ func TestDoctorPassesASoundGatewayAndCallsNoTool(t *testing.T) {
 	g.Post(api+"/doctor", g.AdminKey, "").Want(200, `"ok":true`, "leads to this gateway", "1 tool(s)", "users consent at")
 	wantNone(t, "the requests", fmt.Sprint(up.Seen(), hosted.Seen()), "tools/call", "/register", g.AdminKey)
 }
+
+func TestDoctorWarnsOfNamesThatNoModelTakes(t *testing.T) {
+	t.Parallel()
+	fits, long := strings.Repeat("a", 51), strings.Repeat("b", 52)
+	up := gwtest.NewUpstream(t, gwtest.Tools(fits, long))
+	g := start(t, "servers: {up: {url: "+up.URL+"}}\napi_keys:\n"+declare("root", "role: ADMIN"))
+	g.Get(api+"/doctor", rootKey).Want(200, "on /mcp, 1 will be over the 64 characters", "mcp__gw__up__"+long)
+}

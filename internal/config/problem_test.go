@@ -36,7 +36,7 @@ servers:
     forward_headers: [x-fine, Cookie]
     jwt_validaton: {}
 `,
-		"1:1: listen must be a host and a port", "3:21: CI_KEY is not set", `3:34: did you mean "default"?`, `5:3: the server name "Linear"`,
+		"1:1: listen must be a port, or a host and a port", "3:21: CI_KEY is not set", `3:34: did you mean "default"?`, `5:3: the server name "Linear"`,
 		"6:5: url must be a URL", "7:14: timeout must be a duration", "8:31: warning: Cookie is protected", `9:5: did you mean "jwt_validation"?`)
 }
 
@@ -81,7 +81,7 @@ var problemCases = map[string]string{
 	none + "limits: {json_depth: 0}":            "2:22: above 0",
 	none + "limits: {request_bytes: 16M}":       "2:25: must be a size",
 	none + "limits: {body_timeout: 0}":          "2:10: longer than 0",
-	none + "users: {ana: {role: admin}}":        `2:15: did you mean "ADMIN"?`,
+	none + "users: {ana: {role: admn}}":         `2:15: did you mean "ADMIN"?`,
 	none + "users: {a: {password_hash: hush}}":  "2:13: argon2id",
 
 	none + "api_keys: [{name: a}]":                                                             "2:12: either key or key_sha256",
@@ -106,7 +106,7 @@ var problemCases = map[string]string{
 
 	one + "roots: client":                                     "4:5: works only with command",
 	one + "timeout: [1s]":                                     "4:14: a single value",
-	one + "accept: [apikey]":                                  `4:14: did you mean "api_key"?`,
+	one + "accept: [apikeys]":                                 `4:14: did you mean "api_key"?`,
 	one + "accept: []":                                        "2:3: must not be empty",
 	one + "workspaces: [eng]":                                 `4:18: no workspace named "eng"`,
 	one + "auth_type: headers":                                "2:3: needs a headers block",
@@ -118,7 +118,7 @@ var problemCases = map[string]string{
 	one + "client_credentials: {client_id: a}":                "4:5: needs client_secret",
 	one + "forward_headers: ['a b']":                          "4:23: not a valid header name",
 	one + "forward_headers: [{from: a, to: X_User_JWT}]":      "4:23: warning: X_User_JWT is protected",
-	one + "forward_headers: {mode: all_except}":               `4:23: did you mean "all-except"?`,
+	one + "forward_headers: {mode: all_exept}":                `4:23: did you mean "all-except"?`,
 	one + "user_identity_forwarding: {method: jwt}":           "4:32: must be one of claims_header, bearer, jwt_header",
 	one + "tls: {ca_file: absent.pem}":                        "4:11: absent.pem",
 	one + "passthrough_headers: {a: '${file:absent-secret}'}": "4:30: absent-secret",

@@ -172,15 +172,27 @@ func TestDocumentsAreBoundedInSizeAndTime(t *testing.T) {
 	})
 }
 
-func TestDiscoveryMovesOnFromAbsentDocumentsButNotFromFailures(t *testing.T) {
-	for first, found := range map[string]bool{reply(404, "", ""): true, reply(200, "", "<html>"): true, reply(200, "", "{}"): true, reply(503, "", ""): false} {
+func TestAnOutageIsNoProofThatThereIsNoMetadata(t *testing.T) {
+	c, _ := trusting(func(r *http.Request) string {
+		if strings.Contains(r.URL.Path, "oauth-authorization-server") {
+			return reply(502, "", "")
+		}
+		return reply(404, "", "")
+	})
+	if _, err := c.Discover(t.Context(), "http://idp.example/tenant"); !IsFailing(err) {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestDiscoveryMovesOnFromAbsentAndFailingDocuments(t *testing.T) {
+	for _, first := range []string{reply(404, "", ""), reply(200, "", "<html>"), reply(200, "", "{}"), reply(503, "", "")} {
 		c, _ := trusting(func(r *http.Request) string {
 			if r.URL.Path == "/tenant/.well-known/openid-configuration" {
 				return reply(200, "", `{"issuer":"http://idp.example/tenant","token_endpoint":"t"}`)
 			}
 			return first
 		})
-		if m, err := c.Discover(t.Context(), "http://idp.example/tenant"); (err == nil) != found {
+		if m, err := c.Discover(t.Context(), "http://idp.example/tenant"); err != nil {
 			t.Errorf("after %q: got %+v, %v", first, m, err)
 		}
 		if _, err := c.DiscoverProvider(t.Context(), "http://idp.example/tenant/"); err == nil || !strings.Contains(err.Error(), "trailing slash") {

@@ -58,12 +58,19 @@ func (e *Error) Error() string {
 	return strings.TrimSpace(fmt.Sprintf("status %d %s %s", e.Status, e.Code, e.Description))
 }
 
-// Code returns the OAuth error code in err, or "".
+// Code returns the OAuth error code in err, or "". GitHub and Slack have words of their own for two of them.
 func Code(err error) string {
-	if e, ok := errors.AsType[*Error](err); ok {
-		return e.Code
+	e, ok := errors.AsType[*Error](err)
+	if !ok {
+		return ""
 	}
-	return ""
+	switch e.Code {
+	case "bad_refresh_token", "bad_verification_code", "invalid_refresh_token", "invalid_code":
+		return "invalid_grant"
+	case "incorrect_client_credentials", "invalid_client_id", "bad_client_secret":
+		return "invalid_client"
+	}
+	return e.Code
 }
 
 // newError keeps what a server says short, and free of the secrets that it was sent, since some servers echo them.
@@ -72,12 +79,6 @@ func newError(status int, code, description string, sent ...string) *Error {
 		if len(secret) >= 6 {
 			code, description = strings.ReplaceAll(code, secret, "…"), strings.ReplaceAll(description, secret, "…")
 		}
-	}
-	switch code { // GitHub's and Slack's words
-	case "bad_refresh_token", "bad_verification_code", "invalid_refresh_token", "invalid_code", "code_already_used", "token_revoked":
-		code, description = "invalid_grant", cmp.Or(description, code)
-	case "incorrect_client_credentials", "invalid_client_id", "bad_client_secret":
-		code, description = "invalid_client", cmp.Or(description, code)
 	}
 	if len(code) > 40 || strings.Trim(code, "abcdefghijklmnopqrstuvwxyz_") != "" {
 		code = ""
@@ -124,7 +125,7 @@ func (c *Client) Token(ctx context.Context, form url.Values) (*Token, error) {
 
 func mayBeClientAuth(err error) bool {
 	e, ok := errors.AsType[*Error](err)
-	return ok && e.Code != "invalid_grant" && (e.Status == http.StatusUnauthorized || e.Code == "invalid_client" || e.Code == "invalid_request")
+	return ok && Code(e) != "invalid_grant" && (e.Status == http.StatusUnauthorized || Code(e) == "invalid_client" || e.Code == "invalid_request")
 }
 
 func (c *Client) requestWithNonce(ctx context.Context, method string, form url.Values) (*Token, error) {

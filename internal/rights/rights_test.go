@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mcpgw/mcpgw/internal/claims"
 	"github.com/mcpgw/mcpgw/internal/config"
 )
 
@@ -108,5 +109,34 @@ func TestRightsDoNotCoverWhatIsFreeOfTheirKind(t *testing.T) {
 	key := Rights{Role: config.RoleAgent, Via: []string{config.AcceptAPIKey}}
 	if key.Covers(&Rights{Role: config.RoleAgent}) == nil {
 		t.Error("a key covers a password")
+	}
+}
+
+func TestASignInMeetsRulesThatWereWrittenForAccessTokens(t *testing.T) {
+	set := func(text string) claims.Set {
+		s, _ := claims.Parse([]byte(text))
+		return s
+	}
+	for name, c := range map[string]struct {
+		claim string
+		given Given
+		want  bool
+	}{
+		"a scope that was granted":             {"scp", Given{Scopes: []string{"openid", "mcp.invoke"}}, true},
+		"a scope that was not":                 {"scp", Given{Scopes: []string{"openid"}}, false},
+		"a scope in the access token":          {"scp", Given{Access: set(`{"aud":"api","scp":"mcp.invoke"}`)}, true},
+		"a scope at another API":               {"scp", Given{Access: set(`{"aud":"other","scp":"mcp.invoke"}`)}, false},
+		"a claim in the access token":          {"permissions", Given{Access: set(`{"aud":"api","permissions":["mcp.invoke"]}`)}, true},
+		"a claim that userinfo has outdated":   {"groups", Given{Access: set(`{"aud":"api","groups":["mcp.invoke"]}`)}, false},
+		"the gateway's own scope":              {"scope", Given{}, true},
+		"that, where the provider withheld it": {"scope", Given{Asked: true}, false},
+	} {
+		s := &config.Server{JWTValidation: &config.JWTValidation{ClaimValues: claims.Rules{
+			"aud": {Values: []string{"api"}}, c.claim: {Values: []string{"mcp.invoke"}, MatchType: claims.Contains},
+		}}}
+		r := &Rights{Claims: set(`{"aud":"gateway","groups":[],"scope":"mcp.invoke"}`), Given: &c.given}
+		if err := r.checkSignedIn(s); (err == nil) != c.want {
+			t.Errorf("%s: got %v", name, err)
+		}
 	}
 }

@@ -18,16 +18,15 @@ func (a *Authenticator) JTITags(from, jti string) (tags []string) {
 			tags = append(tags, v.JTITags(jti)...)
 		}
 	}
-	var open []string
+	open := false
 	for _, v := range a.validators {
-		if issuers := v.Settings.Issuers(); slices.Contains(issuers, from) {
+		if slices.Contains(v.Settings.Issuers(), from) {
 			return append(tags, revocation.JTI(from, jti))
-		} else if issuers == nil {
-			open = append(open, v.JTITags(jti)...)
 		}
+		open = open || v.Settings.Issuers() == nil
 	}
-	if tags == nil && open != nil { // whether the token has this iss, another or none
-		return append(open, revocation.JTI(from, jti))
+	if tags == nil && open { // the token may have this iss, or none
+		return []string{revocation.JTI(from, jti), revocation.JTI("", jti)}
 	}
 	return tags
 }

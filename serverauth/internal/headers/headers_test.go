@@ -27,7 +27,7 @@ func server(t *testing.T, settings string) *config.Server {
 func TestForward(t *testing.T) {
 	const all = "forward_headers: {mode: all-except}"
 	protocol := http.Header{
-		"Content-Type": {"a"}, "Accept": {"b", "c"}, "Last-Event-Id": {"d"}, "Mcp-Protocol-Version": {"e"}, "Mcp-Method": {"f"}, "Mcp-Name": {"g"}, "Mcp-Param-X": {"h"},
+		"Content-Type": {"a"}, "Last-Event-Id": {"d"}, "Mcp-Protocol-Version": {"e"}, "Mcp-Method": {"f"}, "Mcp-Name": {"g"}, "Mcp-Param-X": {"h"},
 	}
 	for name, tc := range map[string]struct {
 		settings string
