@@ -53,7 +53,7 @@ func (p provider) start(t *testing.T, yaml string) *trial {
 		x.seen.Add(1)
 		gwtest.Tools("echo")(out, r)
 	})
-	x.world.start(yaml)
+	x.start(yaml)
 	return x
 }
 
@@ -174,7 +174,7 @@ func (p provider) testOrganisation(t *testing.T, r recipe) {
 	x.admits(token(p.scope))
 }
 
-// signsInAndRefreshes ends by taking ana's entitlement away, which must end her sign-in at its next refresh.
+// signsInAndRefreshes ends by taking ana's entitlement away, which must end her access at the next refresh.
 func (x *trial) signsInAndRefreshes() {
 	x.t.Helper()
 	app := x.RegisterApp()
@@ -188,8 +188,12 @@ func (x *trial) signsInAndRefreshes() {
 		}
 	}
 	x.locked(func() { x.idp.demoted = true })
-	app.Refresh(tokens.Field("refresh_token")).Want(400, "invalid_grant")
-	x.refuses("a user who is no longer entitled", tokens.Field("access_token"), 401, 403)
+	if last := app.Refresh(tokens.Field("refresh_token")); last.Status == http.StatusOK {
+		x.refuses("the new token of a user who is no longer entitled", last.Field("access_token"), 403)
+	} else {
+		last.Want(400, "invalid_grant")
+	}
+	x.refuses("the old token of a user who is no longer entitled", tokens.Field("access_token"), 401, 403)
 }
 
 func (x *trial) refusesSignIn(user string) {

@@ -200,12 +200,18 @@ func cognito() *vendor {
 }
 
 func testCognito(t *testing.T, r recipe) {
-	provider{
+	p := provider{
 		vendor: cognito, scope: "gateway/mcp.invoke",
 		strangers: []stranger{
 			{object{"iss": "https://cognito-idp.us-east-1.amazonaws.com/OTHER_POOL"}, 401}, {object{"client_id": "other"}, 403}, {object{"token_use": "id"}, 403},
 		},
-	}.test(t, r)
+	}
+	p.test(t, r)
+	run(t, "single sign-on as a client that the rule does not list", func(t *testing.T) {
+		p := p
+		p.client = "OTHER_CLIENT"
+		p.startSignOn(t, r.yaml).refusesSignIn("ana")
+	})
 }
 
 // keycloak follows "Audience support", "Role mappings in the token", "Offline access" and the MCP guide in keycloak/keycloak.
