@@ -207,10 +207,10 @@ func testCognito(t *testing.T, r recipe) {
 		},
 	}
 	p.test(t, r)
-	run(t, "single sign-on as a client that the rule does not list", func(t *testing.T) {
+	run(t, "single sign-on with an app client of its own", func(t *testing.T) {
 		p := p
-		p.client = "OTHER_CLIENT"
-		p.startSignOn(t, r.yaml).refusesSignIn("ana")
+		p.client = "GATEWAY_CLIENT"
+		p.startSignOn(t, r.yaml).signsInAndRefreshes()
 	})
 }
 
