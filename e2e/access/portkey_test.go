@@ -129,8 +129,8 @@ func TestAProviderUnderAPrivateAuthority(t *testing.T) {
 
 	f.Restart(fmt.Sprintf(config, provider.URL, ""))
 	f.refuses(503, "unavailable", "own", token)
-	equal(t, "the remedies", strings.Count(f.Get("/admin/v1/doctor?server=own", "pk_admin").Want(200).Body, "ca_file"), 2)
+	equal(t, "the remedies", strings.Count(f.Post("/admin/v1/doctor", "pk_admin", `{"server":"own"}`).Want(200).Body, "ca_file"), 2)
 	f.Restart(fmt.Sprintf(config, provider.URL, "tls: {ca_file: "+certificate.File+"}"))
 	f.admits("own", token)
-	f.Get("/admin/v1/doctor?server=own", "pk_admin").Want(200, "signs in at")
+	f.Post("/admin/v1/doctor", "pk_admin", `{"server":"own"}`).Want(200, "signs in at")
 }

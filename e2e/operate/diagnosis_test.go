@@ -147,5 +147,5 @@ func TestDoctorWarnsOfNamesThatNoModelTakes(t *testing.T) {
 	fits, long := strings.Repeat("a", 51), strings.Repeat("b", 52)
 	up := gwtest.NewUpstream(t, gwtest.Tools(fits, long))
 	g := start(t, "servers: {up: {url: "+up.URL+"}}\napi_keys:\n"+declare("root", "role: ADMIN"))
-	g.Get(api+"/doctor", rootKey).Want(200, "on /mcp, 1 will be over the 64 characters", "mcp__gw__up__"+long)
+	g.Post(api+"/doctor", rootKey, "{}").Want(200, "on /mcp, 1 will be over the 64 characters", "mcp__gw__up__"+long)
 }

@@ -71,6 +71,11 @@ func (s Set) String(names ...string) string {
 // ScopeNames lists the claims in which providers put scopes.
 func ScopeNames() []string { return []string{"scope", "scopes", "scp"} }
 
+// NamesAudience reports whether a claim says for whom, or as what, a token was issued, and nothing of its user.
+func NamesAudience(name string) bool {
+	return slices.Contains([]string{"aud", "client_id", "azp", "appid", "cid", "token_use", "typ"}, name)
+}
+
 // Strings returns the members of an array claim, or a scalar claim alone. Scope claims are split on spaces.
 func (s Set) Strings(name string) []string {
 	v := s.find(name)

@@ -33,7 +33,7 @@ func (l *loader) check() {
 	l.checkRedis()
 	l.checkTenants()
 	l.checkOAuth()
-	l.checkExternalAuth("external_auth_config", c.ExternalAuth, c.DefaultWorkspace())
+	l.checkExternalAuth("external_auth_config", c.ExternalAuth, c.DefaultWorkspace(), nil)
 	if !l.has("servers") && !l.failed[""] {
 		l.errorf("", `the file needs a "servers" block`)
 	}

@@ -2,6 +2,7 @@ package config
 
 import (
 	"cmp"
+	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -163,7 +164,7 @@ func (l *loader) onlyWith(path, need string, keys ...string) {
 	}
 }
 
-func (l *loader) checkExternalAuth(path string, e *ExternalAuth, workspace string) {
+func (l *loader) checkExternalAuth(path string, e *ExternalAuth, workspace string, beside *JWTValidation) {
 	if e == nil {
 		return
 	}
@@ -181,7 +182,8 @@ func (l *loader) checkExternalAuth(path string, e *ExternalAuth, workspace strin
 	l.checkServerTLS(path+"/tls", e.TLS)
 	l.checkRules(path+"/claimValues", e.ClaimValues)
 	e.Workspace = l.workspace(path, cmp.Or(e.Workspace, workspace))
-	if len(e.ClaimValues) == 0 {
+	limited := beside != nil && slices.ContainsFunc(slices.Collect(maps.Keys(beside.ClaimValues)), func(name string) bool { return name != "iss" && !claims.NamesAudience(name) })
+	if len(e.ClaimValues) == 0 && !limited {
 		l.warnf(path, "anyone with an account at this provider can sign in; add claimValues, unless the provider itself limits who may")
 	}
 }

@@ -107,7 +107,7 @@ func (l *loader) checkAccess(path string, s *Server) {
 		}
 	}
 	l.checkJWTValidation(path+"/jwt_validation", s.JWTValidation)
-	l.checkExternalAuth(path+"/external_auth_config", s.ExternalAuth, c.HomeWorkspace(s))
+	l.checkExternalAuth(path+"/external_auth_config", s.ExternalAuth, c.HomeWorkspace(s), s.JWTValidation)
 	switch {
 	case s.Accept != nil:
 	case s.JWTValidation == nil:

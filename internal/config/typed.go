@@ -4,6 +4,7 @@ import (
 	"errors"
 	"maps"
 	"os"
+	"os/user"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -51,6 +52,9 @@ func expandHome(path string, getenv Getenv) (string, error) {
 		if home, _ := getenv(name); home != "" {
 			return strings.TrimSuffix(home, "/") + rest, nil
 		}
+	}
+	if account, err := user.Current(); err == nil && account.HomeDir != "" {
+		return account.HomeDir + rest, nil
 	}
 	return path, errNoHome
 }

@@ -62,7 +62,7 @@ servers:
   a: {url: "https://a.example", transport: streamable-http, headers: {X-Key: "${file:~/token}"}}
   b: {url: "https://a.example", type: streamableHttp}
   c: {url: "https://a.example", type: sse}
-  d: {type: stdio, command: ~/bin/d, args: [~/notes, "~", ~ana, a~/b], env: {DIR: ~/x}, cwd: ~/work}`, "HOME="+home)
+  d: {type: stdio, command: ~/bin/d, args: [~/notes, "~", ~ana, a~/b], env: {DIR: ~/x}, cwd: ~/work}`, "HOME", home)
 	s := cfg.Servers
 	got := []string{cfg.Listen, cfg.MetricsListen, cfg.DataDir, s["a"].Transport, s["a"].Headers["X-Key"], s["b"].Transport, s["c"].Transport,
 		s["d"].Command, strings.Join(s["d"].Args, " "), s["d"].Env["DIR"], s["d"].Dir}
@@ -78,7 +78,6 @@ func TestLikelyMistakesAreNamedWithTheirRemedy(t *testing.T) {
 		command + "npx -y thing":                              "3:5: warning: command is not split at spaces, so this names no program; write command: npx,",
 		command + "/usr/bin/env --key=hush":                   "3:5: warning: command is not split",
 		command + "KEY=hush thing":                            "3:5: warning: command is not split",
-		command + "~/thing":                                   "3:5: HOME is not set",
 		one + "headers: {A: Bearer $TOKEN}":                   "4:15: warning: $TOKEN is not expanded, and is used as those very letters; write ${TOKEN}",
 		one + "headers: {A: $HUSH}":                           "4:15: warning: $NAME is not expanded",
 		one + "user_identity_forwarding:":                     "4:5: warning: user_identity_forwarding is empty, so the server is not told who is calling; give it a method",

@@ -123,6 +123,21 @@ func (c *Client) Token(ctx context.Context, form url.Values) (*Token, error) {
 	return token, err
 }
 
+// RefreshForm returns the request for a new token. scopes are those that were first asked for.
+func (c *Client) RefreshForm(refreshToken string, scopes []string) url.Values {
+	form := url.Values{"grant_type": {"refresh_token"}, "refresh_token": {refreshToken}}
+	// Entra's refresh tokens are not for one API, and without scope it refuses a client that is also the API.
+	if strings.HasSuffix(c.Server.TokenEndpoint, "/oauth2/v2.0/token") && len(scopes) > 0 {
+		form.Set("scope", strings.Join(scopes, " "))
+	}
+	return form
+}
+
+// NeedsUser reports whether a refusal can be mended only by the user, in a browser.
+func NeedsUser(err error) bool {
+	return slices.Contains([]string{"invalid_grant", "access_denied", "interaction_required", "consent_required", "login_required"}, Code(err))
+}
+
 func mayBeClientAuth(err error) bool {
 	e, ok := errors.AsType[*Error](err)
 	return ok && Code(e) != "invalid_grant" && (e.Status == http.StatusUnauthorized || Code(e) == "invalid_client" || e.Code == "invalid_request")

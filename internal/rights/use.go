@@ -105,7 +105,7 @@ func (r *Rights) checkSignedIn(s *config.Server) error {
 	rules := maps.Clone(s.JWTValidation.ClaimValues)
 	maps.DeleteFunc(rules, func(name string, rule *claims.Rule) bool {
 		ownScope := name == "scope" && (r.Given == nil || !r.Given.Asked) && (claims.Rules{name: rule}).Check(r.Claims) == nil
-		return ownScope || slices.Contains([]string{"aud", "client_id", "azp", "appid", "cid", "token_use", "typ"}, name) || name == "iss" && s.ExternalAuth != nil
+		return ownScope || claims.NamesAudience(name) || name == "iss" && s.ExternalAuth != nil
 	})
 	if m := rules.Check(set); m != nil {
 		return refusal.New(refusal.ClaimMismatch, "The claim \""+m.Claim+"\" does not have a required value", m)

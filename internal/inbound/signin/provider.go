@@ -202,8 +202,8 @@ func (p *provider) renew(ctx context.Context, person caller.Person, sso *grants.
 	}
 	token := &oauthclient.Token{Access: sso.Tokens.Access}
 	if sso.RefreshToken != "" {
-		token, err = p.token(ctx, client, url.Values{"grant_type": {"refresh_token"}, "refresh_token": {sso.RefreshToken}})
-		if code := oauthclient.Code(err); code == "invalid_grant" || code == "access_denied" || code == "interaction_required" {
+		token, err = p.token(ctx, client, client.RefreshForm(sso.RefreshToken, p.scopes(client.Server)))
+		if oauthclient.NeedsUser(err) {
 			return signedOut(err)
 		} else if err != nil {
 			return unavailable("the token request", err)

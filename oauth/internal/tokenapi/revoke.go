@@ -95,7 +95,7 @@ const nameIssuer = "send as issuer its iss, letter for letter, or the name of it
 func (a *API) revokeJTI(ctx context.Context, c *caller.Caller, target Revocation) error {
 	external := target.Issuer != "" && target.Issuer != a.Config.PublicURL
 	tags := a.Auth.JTITags(target.Issuer, target.JTI)
-	own := c.Way == config.AcceptJWT && c.Claims.String("jti") == target.JTI &&
+	own := c.Way == config.AcceptJWT && c.TokenID != "" && c.Claims.String("jti") == target.JTI &&
 		(!external || slices.ContainsFunc(tags, func(tag string) bool { return slices.Contains(c.Tags, tag) }))
 	switch {
 	case external && mayRevokeAny(c) && tags == nil:

@@ -3,7 +3,6 @@ package authtype
 import (
 	"context"
 	"errors"
-	"net/url"
 	"slices"
 	"sync"
 	"time"
@@ -178,14 +177,14 @@ func (o *OAuth) refresh(ctx context.Context, conn *Connection) error {
 		if err != nil {
 			return err
 		}
-		form := url.Values{"grant_type": {"refresh_token"}, "refresh_token": {old.Refresh}}
+		form := client.RefreshForm(old.Refresh, conn.Requested)
 		if conn.Resource != "" {
 			form.Set("resource", conn.Resource)
 		}
 		token, err = client.Token(ctx, form)
 		o.env.Fetched(err)
 		switch code := oauthclient.Code(err); {
-		case code == "invalid_grant":
+		case oauthclient.NeedsUser(err):
 			return o.lapse(ctx, conn, err)
 		case code == "invalid_client" && o.settings.ClientID == "":
 			return o.lapse(ctx, conn, errors.Join(err, o.registry().Forget(ctx, conn.Client.ClientID)))
