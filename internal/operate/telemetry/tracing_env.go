@@ -75,11 +75,12 @@ func propagator(log *slog.Logger) propagation.TextMapPropagator {
 	}
 	var all []propagation.TextMapPropagator
 	for _, name := range words("OTEL_PROPAGATORS") {
-		if name == "none" {
+		switch {
+		case name == "none":
 			return propagation.NewCompositeTextMapPropagator()
-		} else if known[name] == nil {
+		case known[name] == nil:
 			log.Warn("a propagator in OTEL_PROPAGATORS is ignored; the gateway has tracecontext, baggage, b3, b3multi and jaeger", "propagator", name)
-		} else {
+		default:
 			all = append(all, known[name])
 		}
 	}
