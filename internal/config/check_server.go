@@ -58,9 +58,10 @@ func (l *loader) checkTransport(path string, s *Server) {
 		s.Dir = l.abs(path+"/cwd", cmp.Or(s.Dir, "."))
 		l.checkCommandLine(path, s)
 		l.checkProcesses(path, s)
+		l.checkSandbox(path+"/sandbox", s)
 		return
 	}
-	l.onlyWith(path, "command", "args", "env", "cwd", "shared", "max_processes", "roots", "process_per")
+	l.onlyWith(path, "command", "args", "env", "cwd", "shared", "max_processes", "roots", "process_per", "sandbox")
 	s.Transport = cmp.Or(s.Transport, TransportHTTP)
 	l.keyword(path+"/transport", &s.Transport, TransportHTTP, TransportSSE)
 	if s.Transport == TransportSSE {

@@ -73,6 +73,7 @@ type Server struct {
 	MaxProcesses int               `json:"max_processes"`
 	Roots        string            `json:"roots"`
 	ProcessPer   string            `json:"process_per"`
+	Sandbox      *Sandbox          `json:"sandbox"`
 
 	Workspaces    []string       `json:"workspaces"`
 	Accept        []string       `json:"accept"`

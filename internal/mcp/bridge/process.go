@@ -32,14 +32,14 @@ func (b *Bridge) processDialer(o Options) func(context.Context, *Request) (link,
 		o.Log.Warn("a server's process asked for the client's roots, and gets none; roots: client lets callers choose its folders", "server", s.Slug)
 	})
 	return func(_ context.Context, r *Request) (link, error) {
-		log := o.Log.With("server", s.Slug)
+		log, owner := o.Log.With("server", s.Slug), ""
 		if !s.Shared {
 			if _, err := o.Identity(r.Caller); err != nil { // the process would be of no use to this caller
 				return nil, err
 			}
-			log = log.With("user", r.Caller.Name)
+			log, owner = log.With("user", r.Caller.Name), r.Caller.PersonID
 		}
-		p, err := b.processes.Start(s, o.MessageBytes, log)
+		p, err := b.processes.Start(s, owner, o.MessageBytes, log)
 		if err != nil {
 			return nil, refusal.New(refusal.UpstreamUnreachable, fmt.Sprintf("The server %q is unreachable: its command could not be started", s.Slug), err)
 		}

@@ -44,7 +44,8 @@ type Process struct {
 }
 
 // Start runs the server's command with PATH, HOME and its own env, and nothing else of the gateway's environment.
-func (k *Keeper) Start(s *config.Server, maxMessage int64, log *slog.Logger) (*Process, error) {
+// owner is the id of the person whom the process serves, and is empty for a shared one.
+func (k *Keeper) Start(s *config.Server, owner string, maxMessage int64, log *slog.Logger) (*Process, error) {
 	cmd := &exec.Cmd{Args: append([]string{s.Command}, s.Args...), Dir: s.Dir, Env: environment(s.Env)}
 	var err error
 	if cmd.Path, err = lookPath(s); err != nil {
