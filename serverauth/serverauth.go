@@ -23,11 +23,22 @@ type (
 	Connection = authtype.Connection
 	// OAuth is the source of credentials for a server with auth_type oauth_auto.
 	OAuth = authtype.OAuth
+	// Connected is the source of credentials for any server that needs an account to be connected.
+	Connected = authtype.Connected
 	// Watcher tells of changes to connections.
 	Watcher = connect.Watcher
 	// Signer signs identity JWTs.
 	Signer = signer.Signer
 )
+
+// The states of a connection.
+const (
+	StatusConnected = connect.StatusConnected
+	StatusLapsed    = connect.StatusLapsed
+)
+
+// Everyone is whose a shared connection is.
+var Everyone = authtype.Everyone
 
 // NewClient returns the client of a server. It fetches nothing yet.
 func NewClient(s *config.Server, env Env) *Client { return upstream.New(s, env) }

@@ -61,6 +61,8 @@ func (a *app) explainCommand() *cobra.Command {
 		return err
 	}
 	cmd.Flags().StringVar(&q.Tool, "tool", "", "also check the policy and limits for this `tool`")
+	cmd.Flags().StringVar(&q.Prompt, "prompt", "", "also check the policy for this `prompt`")
+	cmd.Flags().StringVar(&q.Resource, "resource", "", "also check the policy for this `URI`")
 	cmd.Flags().StringArrayVarP(&headers, "header", "H", nil, "another `header` that the client sends")
 	return cmd
 }

@@ -213,7 +213,7 @@ func disconnect(t *testing.T, g *gwtest.Gateway) (revoked bool) {
 	defer source.Close()
 	service := &serverauth.Connector{
 		Config: cfg, DB: db, Audit: audit.NewTrail(db, cfg.Audit), Report: func(string, error) {},
-		Sources: map[string]*serverauth.OAuth{"up": source.(*serverauth.OAuth)},
+		Sources: map[string]serverauth.Connected{"up": source.(*serverauth.OAuth)},
 	}
 	revoked, err = service.Disconnect(t.Context(), store.ConnectionID(caller.Person{Issuer: caller.LocalUsers, Subject: "ana"}.ID(), "up"))
 	gwtest.Must(t, err)

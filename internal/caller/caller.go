@@ -3,6 +3,7 @@ package caller
 
 import (
 	"cmp"
+	"fmt"
 	"strings"
 	"time"
 
@@ -50,6 +51,8 @@ type Caller struct {
 	PersonID string
 	Name     string // for logs
 	Tenant   string
+	// Assigned says, for explain, what an assign list made of the caller. It is empty if there is none.
+	Assigned string
 	// Maker is the Line of whoever made the user or key, unless that was an admin of the whole gateway.
 	Maker string
 
@@ -74,6 +77,17 @@ type Caller struct {
 type IdPTokens struct {
 	Access string `json:"access,omitempty"`
 	ID     string `json:"id,omitempty"`
+}
+
+// Assign returns the first of the assignments that fits the caller's claims, or an empty one.
+func (c *Caller) Assign(list []config.Assignment) config.Assignment {
+	found, place := config.Assign(list, c.Claims)
+	if place > 0 {
+		c.Assigned = fmt.Sprintf("entry %d is the first that fits", place)
+	} else if len(list) > 0 {
+		c.Assigned = "no entry fits"
+	}
+	return found
 }
 
 // Line is a path to the caller: from its provider, or from whoever made it.

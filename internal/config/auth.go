@@ -162,7 +162,12 @@ type ClientAuth struct {
 	TokenEndpointAuthMethod string `json:"token_endpoint_auth_method"`
 	PrivateKey              string `json:"private_key"` // PEM, for private_key_jwt
 	PrivateKeyID            string `json:"private_key_id"`
+	Certificate             string `json:"certificate,omitempty"` // PEM, whose thumbprint names the key
+	AssertionAudience       string `json:"assertion_audience,omitempty"`
 }
+
+// AudienceTokenEndpoint makes the endpoint that is called the audience of a client assertion, in place of the issuer.
+const AudienceTokenEndpoint = "token_endpoint"
 
 // ExternalAuth is sign-in at the company's identity provider.
 type ExternalAuth struct {
@@ -175,6 +180,8 @@ type ExternalAuth struct {
 	AuthorizationParams map[string]string `json:"authorization_params"`
 	ClaimValues         claims.Rules      `json:"claimValues"`
 	Workspace           string            `json:"workspace"`
+	Assign              []Assignment      `json:"assign"`
+	AcceptIDJAG         bool              `json:"accept_id_jag"`
 	TLS                 *ServerTLS        `json:"tls"`
 
 	// AlsoAsked holds the scopes that the server's jwt_validation needs, and that Scope lacks.

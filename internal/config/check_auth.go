@@ -119,12 +119,15 @@ func (l *loader) checkOAuth() {
 			l.errorf(path+"/client_id", "another client has the id %q", c.ClientID)
 		}
 		if c.GrantTypes == nil && len(c.RedirectURIs) == 0 {
-			c.GrantTypes = []string{"client_credentials"}
+			c.GrantTypes = []string{"client_credentials", GrantJWTBearer}
 		} else if c.GrantTypes == nil {
-			c.GrantTypes = []string{"authorization_code", "refresh_token"}
+			c.GrantTypes = []string{"authorization_code", "refresh_token", GrantJWTBearer}
 		}
 		for j := range c.GrantTypes {
-			l.keyword(index(path+"/grant_types", j), &c.GrantTypes[j], "authorization_code", "refresh_token", "client_credentials")
+			if Keyword(c.GrantTypes[j], "jwt-bearer") == "jwt-bearer" {
+				c.GrantTypes[j] = GrantJWTBearer
+			}
+			l.keyword(index(path+"/grant_types", j), &c.GrantTypes[j], "authorization_code", "refresh_token", "client_credentials", GrantJWTBearer)
 		}
 		if slices.Contains(c.GrantTypes, "authorization_code") && len(c.RedirectURIs) == 0 {
 			l.errorf(path, "a client with the authorization_code grant needs redirect_uris")
@@ -181,9 +184,20 @@ func (l *loader) checkExternalAuth(path string, e *ExternalAuth, workspace strin
 	l.dropOwnedParams(path, e.AuthorizationParams)
 	l.checkServerTLS(path+"/tls", e.TLS)
 	l.checkRules(path+"/claimValues", e.ClaimValues)
-	e.Workspace = l.workspace(path, cmp.Or(e.Workspace, workspace))
+	l.checkAssign(path+"/assign", e.Assign, "workspace", l.cfg.Workspaces)
+	for i, a := range e.Assign {
+		if a.Role != "" && a.Role != RoleAgent && parent(path) != "" {
+			l.errorf(index(path+"/assign", i)+"/role", "a server's own provider counts for that server alone, and gives no role")
+		}
+	}
+	if e.Workspace = cmp.Or(e.Workspace, workspace); e.Workspace != "" || len(e.Assign) == 0 { // otherwise only those who are assigned one get in
+		e.Workspace = l.workspace(path, e.Workspace)
+	}
+	if e.AcceptIDJAG && e.Issuer == "" {
+		l.errorf(path+"/accept_id_jag", "accept_id_jag needs issuer")
+	}
 	limited := beside != nil && slices.ContainsFunc(slices.Collect(maps.Keys(beside.ClaimValues)), func(name string) bool { return name != "iss" && !claims.NamesAudience(name) })
-	if len(e.ClaimValues) == 0 && !limited {
+	if len(e.ClaimValues) == 0 && !limited && e.Workspace != "" {
 		l.warnf(path, "anyone with an account at this provider can sign in; add claimValues, unless the provider itself limits who may")
 	}
 }
@@ -198,9 +212,16 @@ func (l *loader) checkEndpoints(path string, e *Endpoints) {
 
 func (l *loader) checkClientAuth(path string, a *ClientAuth) {
 	if a.PrivateKey != "" {
-		if _, err := jose.ParsePrivateKey(a.PrivateKey); err != nil {
+		if key, err := jose.ParsePrivateKey(a.PrivateKey); err != nil {
 			l.errorf(path+"/private_key", "private_key %v; write ${file:key.pem} to read it from a file", err)
+		} else if a.Certificate != "" && jose.CertificateOf(key, a.Certificate) == nil {
+			l.errorf(path+"/certificate", "certificate is not a PEM certificate for private_key; write ${file:cert.pem} to read it from a file")
 		}
+	} else if !l.has(path + "/private_key") {
+		l.onlyWith(path, "private_key", "certificate", "assertion_audience")
+	}
+	if a.AssertionAudience != "" {
+		l.keyword(path+"/assertion_audience", &a.AssertionAudience, "issuer", AudienceTokenEndpoint)
 	}
 	if a.ClientSecret+a.PrivateKey != "" {
 		l.required(path+"/client_id", a.ClientID)

@@ -22,11 +22,17 @@ func (l *loader) checkServer(path string, s *Server) {
 	l.checkAccess(path, s)
 	l.checkUpstreamAuth(path, s)
 	l.checkTransport(path, s)
+	l.checkPersonal(path, s)
 	l.checkIdentity(path+"/user_identity_forwarding", s)
 	l.checkForwarding(path+"/forward_headers", s)
 	s.Headers = l.staticHeaders(path+"/headers", s.Headers)
 	s.PassthroughHeaders = l.staticHeaders(path+"/passthrough_headers", s.PassthroughHeaders)
 	l.checkTools(path+"/tools", s.Tools)
+	l.checkTools(path+"/prompts", s.Prompts)
+	l.checkTools(path+"/resources", s.Resources)
+	if !s.Bridge && (s.Prompts != nil || s.Resources != nil) {
+		l.errorf(path+"/bridge", "a policy for prompts or resources is applied by the bridge, so it cannot be off")
+	}
 	l.keyword(path+"/pin_tools", &s.PinTools, PinOff, PinWarn, PinBlock)
 	l.positive(path+"/timeout", s.Timeout)
 	l.positive(path+"/idle_timeout", s.IdleTimeout)
@@ -50,8 +56,8 @@ func (l *loader) checkTransport(path string, s *Server) {
 		if s.AuthType != AuthNone {
 			l.errorf(path+"/auth_type", "a server with command gets its credentials from env")
 		}
-		for name, value := range s.Env {
-			if name == "" || strings.ContainsAny(name, "=\x00") || strings.Contains(value, "\x00") {
+		for name := range s.Env {
+			if name == "" || strings.ContainsAny(name, "=\x00") {
 				l.errorf(path+"/env/"+name, "%q cannot be set as an environment variable", name)
 			}
 		}
@@ -107,6 +113,7 @@ func (l *loader) checkAccess(path string, s *Server) {
 			refers(l, index(path+"/workspaces", i), "workspace", name, c.Workspaces)
 		}
 	}
+	l.checkWhoMayUse(path+"/access", s.Access)
 	l.checkJWTValidation(path+"/jwt_validation", s.JWTValidation)
 	l.checkExternalAuth(path+"/external_auth_config", s.ExternalAuth, c.HomeWorkspace(s), s.JWTValidation)
 	switch {
@@ -241,7 +248,11 @@ func (l *loader) checkTokenExchange(path string, x *TokenExchange) {
 	l.checkTokenRequest(path, &x.TokenRequest)
 	l.required(path+"/client_id", x.ClientID)
 	x.Mode = cmp.Or(x.Mode, "rfc8693")
-	l.keyword(path+"/mode", &x.Mode, "rfc8693", ModeIDJAG)
+	l.keyword(path+"/mode", &x.Mode, "rfc8693", ModeIDJAG, ModeOnBehalfOf)
+	if x.Mode == ModeOnBehalfOf {
+		l.onlyWith(path, "another mode; on_behalf_of names the API in scope", "audience", "resource", "subject_token_type")
+		l.required(path+"/scope", strings.Join(x.Scope, " "))
+	}
 	switch {
 	case x.Mode != ModeIDJAG:
 		l.onlyWith(path, "mode: id_jag", "idp")
@@ -346,7 +357,7 @@ func (l *loader) staticHeaders(path string, headers map[string]string) map[strin
 	canonical := map[string]string{}
 	for name, value := range headers {
 		l.settableHeader(path+"/"+name, name)
-		if !httpguts.ValidHeaderFieldValue(value) {
+		if !httpguts.ValidHeaderFieldValue(withoutHoles(value)) {
 			l.errorf(path+"/"+name, "the value of %s holds a line break or control character", name)
 		}
 		if _, twice := canonical[http.CanonicalHeaderKey(name)]; twice {

@@ -88,6 +88,10 @@ func (l *loader) checkOrganisation(path, name string, o *Organisation) {
 	for user, slug := range o.UserWorkspaces {
 		refers(l, path+"/user_workspaces/"+user, kind, slug, own)
 	}
+	l.checkAssign(path+"/assign", o.Assign, kind, own)
+	if o.JWTValidation == nil {
+		l.onlyWith(path, "jwt_validation", "assign")
+	}
 	for id, named := range o.Configs {
 		l.checkTools(path+"/configs/"+id+"/tools", named.Tools)
 	}
@@ -239,8 +243,8 @@ func (l *loader) checkTools(path string, p *ToolPolicy) {
 		patterns = append(patterns, rule.Tools...)
 	}
 	for _, pattern := range patterns {
-		if pattern == "" || strings.ContainsAny(pattern, "[]{}|^") {
-			l.errorf(path, "the tool pattern %q would match nothing; patterns are names with * and ?", pattern)
+		if pattern == "" || strings.ContainsAny(pattern, "|^") || strings.ContainsAny(pattern, "[]{}") && leaf(path) != "resources" {
+			l.errorf(path, "the %s pattern %q would match nothing; patterns are names with * and ?", strings.TrimSuffix(leaf(path), "s"), pattern)
 		}
 	}
 }

@@ -305,6 +305,8 @@ func (l *loader) text(n *yaml.Node, path string) (string, bool) {
 		for line := range strings.SplitSeq(err.Error(), "\n") {
 			l.fail(n, path, "%s", line)
 		}
+	case strings.Contains(text, hole) && !takesHoles(path):
+		l.fail(n, path, "${user:…} may stand only in a value of a server's headers or env")
 	case l.badBytes && strings.Contains(text, "\ufffd"), strings.ToValidUTF8(text, "") != text:
 		l.fail(n, path, "%s is not valid UTF-8; save the file as UTF-8", keyName(path))
 	default:

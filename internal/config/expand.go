@@ -8,10 +8,15 @@ import (
 	"github.com/mcpgw/mcpgw/internal/textfile"
 )
 
-// expand replaces ${VAR}, ${VAR:-default}, ${file:path} and $$ in one value. What it inserts is not expanded again.
+var errNUL = errors.New("a value cannot hold the character NUL")
+
+// expand replaces ${VAR}, ${VAR:-default}, ${file:path} and $$ in one value, and leaves a hole for each ${user:NAME}.
+// What it inserts is not expanded again.
 // Its errors never quote the value, which may be a secret.
 func expand(value string, getenv Getenv, readFile func(string) ([]byte, error)) (string, error) {
-	if !strings.Contains(value, "$") {
+	if strings.Contains(value, hole) {
+		return "", errNUL
+	} else if !strings.Contains(value, "$") {
 		return value, nil
 	}
 	var out strings.Builder
@@ -32,6 +37,9 @@ func expand(value string, getenv Getenv, readFile func(string) ([]byte, error)) 
 			return "", errors.New("a ${ is not closed; write $$ for a dollar sign")
 		}
 		text, err := resolve(reference, getenv, readFile)
+		if !strings.HasPrefix(reference, "user:") && strings.Contains(text, hole) {
+			err = errNUL
+		}
 		if err != nil && len(errs) < 10 {
 			errs = append(errs, err)
 		}
@@ -46,9 +54,12 @@ func resolve(reference string, getenv Getenv, readFile func(string) ([]byte, err
 		data, err := readFile(path)
 		return strings.TrimRight(string(data), "\n"), err
 	}
+	if name, ok := strings.CutPrefix(reference, "user:"); ok && isVariableName(strings.ReplaceAll(name, "-", "_")) {
+		return hole + name + hole, nil
+	}
 	name, fallback, hasFallback := strings.Cut(reference, ":-")
 	if !isVariableName(name) || strings.Contains(fallback, "${") {
-		return "", errors.New("a ${…} must be ${NAME}, ${NAME:-default} or ${file:path}; write $$ for a dollar sign")
+		return "", errors.New("a ${…} must be ${NAME}, ${NAME:-default}, ${file:path} or ${user:NAME}; write $$ for a dollar sign")
 	}
 	value, set := getenv(name)
 	switch {

@@ -77,20 +77,26 @@ type Server struct {
 
 	Workspaces    []string       `json:"workspaces"`
 	Accept        []string       `json:"accept"`
+	Access        *Access        `json:"access"`
 	JWTValidation *JWTValidation `json:"jwt_validation"`
 	ExternalAuth  *ExternalAuth  `json:"external_auth_config"`
 
-	AuthType          string             `json:"auth_type"`
-	Headers           map[string]string  `json:"headers"`
-	ClientCredentials *ClientCredentials `json:"client_credentials"`
-	OAuthMetadata     *OAuthMetadata     `json:"oauth_metadata"`
-	TokenExchange     *TokenExchange     `json:"token_exchange"`
+	AuthType          string                 `json:"auth_type"`
+	Headers           map[string]string      `json:"headers"`
+	ClientCredentials *ClientCredentials     `json:"client_credentials"`
+	OAuthMetadata     *OAuthMetadata         `json:"oauth_metadata"`
+	TokenExchange     *TokenExchange         `json:"token_exchange"`
+	Connection        string                 `json:"connection"`
+	UserSecrets       map[string]*UserSecret `json:"user_secrets"`
+	Secrets           []string               `json:"-"` // the values that With has filled in
 
 	PassthroughHeaders map[string]string   `json:"passthrough_headers"`
 	ForwardHeaders     ForwardHeaders      `json:"forward_headers"`
 	Identity           *IdentityForwarding `json:"user_identity_forwarding"`
 
 	Tools     *ToolPolicy        `json:"tools"`
+	Prompts   *ToolPolicy        `json:"prompts"`
+	Resources *ToolPolicy        `json:"resources"`
 	PinTools  string             `json:"pin_tools"`
 	ToolCosts map[string]float64 `json:"tool_costs"`
 	Timeout   Duration           `json:"timeout"` // the longest silence while a request is unanswered
@@ -153,13 +159,19 @@ type ClientCredentials struct {
 // TokenExchange trades each caller's IdP token for a token of the server's.
 type TokenExchange struct {
 	TokenRequest
-	Mode             string `json:"mode"` // rfc8693 or id_jag
+	Mode             string `json:"mode"` // rfc8693, id_jag or on_behalf_of
 	SubjectTokenType string `json:"subject_token_type"`
 	IdP              *IdP   `json:"idp"` // where id_jag gets its grant
 }
 
-// ModeIDJAG is MCP's enterprise-managed authorization.
-const ModeIDJAG = "id_jag"
+// The modes of token_exchange beside RFC 8693: MCP's enterprise-managed authorization, and Microsoft Entra's flow.
+const (
+	ModeIDJAG      = "id_jag"
+	ModeOnBehalfOf = "on_behalf_of"
+)
+
+// GrantJWTBearer is the grant type of RFC 7523.
+const GrantJWTBearer = "urn:ietf:params:oauth:grant-type:jwt-bearer"
 
 // IdP is the gateway's registration at the provider that issues identity assertion grants.
 type IdP struct {

@@ -15,6 +15,7 @@ type Organisation struct {
 	AllowedUsers      []string                `json:"allowed_users"`
 	UserWorkspaces    map[string]string       `json:"user_workspaces"`
 	AllowedWorkspaces []string                `json:"allowed_workspaces"`
+	Assign            []Assignment            `json:"assign"`
 	TrustRoles        bool                    `json:"trust_roles"`
 	Configs           map[string]*NamedConfig `json:"configs"`
 }
@@ -83,7 +84,7 @@ type ToolPolicy struct {
 
 // ToolRule keeps the tools that it names for callers whose claims pass.
 type ToolRule struct {
-	Tools       []string     `json:"tools"`
+	Tools       []string     `json:"tools" alias:"names"`
 	ClaimValues claims.Rules `json:"claimValues"`
 }
 

@@ -141,5 +141,6 @@ var emptyBlocks = map[string]string{
 	"external_auth_config":     "there is no single sign-on; give it an issuer, or remove it",
 	"client_credentials":       "no token is fetched; give it client_id and client_secret, or remove it",
 	"token_exchange":           "no token is exchanged; give it client_id and issuer, or remove it",
+	"access":                   "everyone in the server's workspaces may use it; list users or claimValues, or remove it",
 	"tls":                      "it has no effect; name its files, or remove it",
 }

@@ -77,7 +77,7 @@ func (m *members) admit(ctx context.Context, slug string) (*admission, error) {
 		return a, err
 	case err != nil && refusal.From(err).Reason.Kind().Status >= http.StatusInternalServerError:
 		return nil, err
-	case err != nil, s.AuthType == config.AuthOAuthAuto && a.caller.Person.IsService():
+	case err != nil, s.NeedsPerson() && a.caller.Person.IsService():
 		return nil, nil
 	}
 	return a, nil

@@ -6,7 +6,6 @@ import (
 	"net/http"
 
 	"github.com/mcpgw/mcpgw/internal/access/limits"
-	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
 	"github.com/mcpgw/mcpgw/internal/mcp/relay"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
@@ -54,7 +53,7 @@ func (g *Gateway) allow(ctx context.Context, d *destination) (instead bridge.Bac
 	if err := g.switches.Check(d.caller, d.slug, d.tool); err != nil {
 		return nil, err
 	}
-	if d.server.AuthType == config.AuthOAuthAuto {
+	if d.server.Connects() {
 		if d.tool == rpc.ConnectTool && d.isOwnConnectTool(ctx) {
 			return d.snap.connect.ToolBackend(d.slug), nil
 		} else if d.Tools.Check(d.tool) == nil {
@@ -96,9 +95,10 @@ func (g *Gateway) settle(ctx context.Context, v verdict, w *relay.Writer, reques
 }
 
 // rehearse takes a request down the path for explain, as far as the last step before anything is spent or sent.
-func (g *Gateway) rehearse(snap *snapshot, r *http.Request, slug, tool string) diagnosis.Rehearsal {
+func (g *Gateway) rehearse(snap *snapshot, r *http.Request, q *diagnosis.Question) diagnosis.Rehearsal {
+	slug, tool := q.Server, q.Tool
 	a, err := g.admit(r.Context(), snap, target{request: r, route: slug, slug: slug}, "")
-	rehearsal := diagnosis.Rehearsal{Caller: a.caller, Admitted: err}
+	rehearsal := diagnosis.Rehearsal{Caller: a.caller, Admitted: err, Items: a.Items}
 	if err == nil && tool != "" {
 		d := &destination{admission: a, tool: tool}
 		d.guard = &g.member(a, &bridge.Request{Header: r.Header, Route: slug}).guard

@@ -46,6 +46,7 @@ type Gateway struct {
 	pins     *pins.Book
 	all      *upstream // of /mcp, which outlives every reload
 	watcher  *serverauth.Watcher
+	trials   chan struct{}
 
 	snapshot  atomic.Pointer[snapshot]
 	reloading sync.Mutex
@@ -63,7 +64,7 @@ type Gateway struct {
 
 // New opens the store and compiles the config. log may be nil.
 func New(ctx context.Context, cfg *config.Config, log *slog.Logger) (*Gateway, error) {
-	g := &Gateway{log: cmp.Or(log, slog.Default()), calls: newRegistry(), reread: make(chan struct{}, 1)}
+	g := &Gateway{log: cmp.Or(log, slog.Default()), calls: newRegistry(), reread: make(chan struct{}, 1), trials: make(chan struct{}, maxTrials)}
 	var err error
 	if g.db, err = store.OpenConfigured(ctx, cfg, g.log); err != nil {
 		return nil, err
@@ -108,6 +109,7 @@ func (g *Gateway) assemble(ctx context.Context, cfg *config.Config) (err error) 
 	g.recorder.Metrics.Cache("credentials", &g.auth.Stats.Hits, &g.auth.Stats.Misses)
 	g.recorder.Metrics.Cache("identity_jwts", &g.signer.Hits, &g.signer.Misses)
 	g.recorder.Metrics.Memory(g.budget, g.calls.openNow, &g.lobby.Dropped)
+	g.recorder.Metrics.ByServer("mcpgw_shared_connection_up", "1 while a server's shared account is connected, and 0 if it has lapsed or never was.", g.sharedConnections)
 	g.pins, g.watcher = pins.NewBook(g.db, g.audit), serverauth.NewWatcher(g.db, g.connectionChanged)
 	g.all = &upstream{binding: config.AllServers, counters: g.recorder.Metrics.Server(config.AllServers)}
 	g.db.On(store.PinsChanged, func(server string) { g.catalog.Changed(server, "") })

@@ -8,6 +8,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/mcp/aggregate"
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
 	"github.com/mcpgw/mcpgw/internal/mcp/catalog"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
 
 // member is a server as one client reaches it: what the catalogue and the aggregate need of an admission.
@@ -52,8 +53,11 @@ func (m *member) Observe(ctx context.Context, tools []*catalog.Item) error {
 }
 
 // Visible implements aggregate.Access.
-func (m *member) Visible(ctx context.Context, tools []*catalog.Item) ([]*catalog.Item, error) {
-	return m.a.visible(ctx, &m.guard, tools, true)
+func (m *member) Visible(ctx context.Context, method string, items []*catalog.Item) ([]*catalog.Item, error) {
+	if method != rpc.ToolsList {
+		return m.a.Items.Visible(method, items), nil
+	}
+	return m.a.visible(ctx, &m.guard, items, true)
 }
 
 // Listen implements aggregate.Access. The stream is watched as one at the server's own URL is.
@@ -68,5 +72,5 @@ func (m *member) Listen(ctx context.Context, filter bridge.Filter, out bridge.Si
 	if err := m.g.describe(watch, m.a, "", true); err != nil {
 		return err
 	}
-	return m.Backend.Listen(ctx, &m.request, filter, out)
+	return m.a.Items.Guard(m.Backend).Listen(ctx, &m.request, filter, out)
 }

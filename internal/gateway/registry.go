@@ -252,8 +252,9 @@ func (g *Gateway) readmit(ctx context.Context, w *watch, snap *snapshot) (a *adm
 
 // filterFingerprint changes when the filter on a stream would have to. On /mcp, lists do not travel on streams.
 func (a *admission) filterFingerprint() string {
+	items := config.Fingerprint(a.Items.Resources)
 	if a.route == config.AllServers {
-		return ""
+		return items
 	}
-	return a.server.PinTools + config.Fingerprint([]*config.ToolPolicy{a.Tools.Server, a.Tools.Key, a.Tools.Config})
+	return items + a.server.PinTools + config.Fingerprint([]*config.ToolPolicy{a.Tools.Server, a.Tools.Key, a.Tools.Config})
 }

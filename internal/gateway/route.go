@@ -54,9 +54,14 @@ func (g *Gateway) route(ctx context.Context, cancel context.CancelCauseFunc, a *
 
 // relays reports whether the client and the server have an era and a transport in common, with nothing to rename.
 func (g *Gateway) relays(ctx context.Context, d *destination, m *message) (bool, error) {
-	if d.server.Transport != config.TransportHTTP || d.session.Own {
+	switch {
+	case d.server.Transport != config.TransportHTTP || d.session.Own:
 		return false, nil
-	} else if d.session.ID != "" || !d.server.Bridge || !m.IsRequest() && m.modern {
+	case d.Items.Restricts() && d.session.ID != "": // the session is from before the policy, which only the bridge applies
+		return false, relay.UnknownSession()
+	case d.Items.Restricts():
+		return false, nil
+	case d.session.ID != "" || !d.server.Bridge || !m.IsRequest() && m.modern:
 		return true, nil
 	}
 	return d.server.bridged.Relays(ctx, m.modern, func() *bridge.Request { return inquiry(d.admission, m) })

@@ -22,6 +22,11 @@ import (
 // relay sends the caller's bytes on, and passes the reply back. If the server turns out not to be able to answer, and cannot
 // have run anything, it returns the backend through which the bridge is to answer.
 func (g *Gateway) relay(ctx context.Context, w *relay.Writer, d *destination, m *message, silence *time.Timer) (bridge.Backend, error) {
+	if m.listens && len(d.server.UserSecrets) > 0 { // the stream must not outlast the secret that opened it
+		var stop context.CancelFunc
+		ctx, stop = d.snap.connect.Until(ctx, d.caller, d.slug)
+		defer stop()
+	}
 	h := d.request.Header
 	resp, err := d.server.client.Exchange(ctx, &relay.Outgoing{Method: d.request.Method, Header: h, Session: d.session.ID, Body: m.body, Caller: d.caller})
 	switch {
@@ -75,7 +80,7 @@ func (g *Gateway) translate(ctx context.Context, w *relay.Writer, d *destination
 	// What is renamed or filtered is a copy. The server's own result is kept while that is written, since that is what counts.
 	var original atomic.Pointer[rpc.Object]
 	defer runtime.KeepAlive(&original)
-	server := backend
+	server := d.Items.Guard(backend)
 	backend = func(ctx context.Context, r *bridge.Request, out bridge.Sink) (rpc.Object, error) {
 		result, err := server(ctx, r, out)
 		if result.Size() > memory.Small {
@@ -93,7 +98,7 @@ func (g *Gateway) translate(ctx context.Context, w *relay.Writer, d *destination
 
 // backend returns the server, with the gateway answering wherever the user's consent is missing.
 func (a *admission) backend() bridge.Backend {
-	if a.server.AuthType == config.AuthOAuthAuto {
+	if a.server.Connects() {
 		return a.snap.connect.Wrap(a.slug, a.server.bridged.Call)
 	}
 	return a.server.bridged.Call

@@ -45,7 +45,8 @@ func (g *Gateway) compile(cfg *config.Config, previous *snapshot) (*snapshot, er
 	snap := &snapshot{cfg: cfg, precheck: precheck.New(cfg), auth: auth, servers: make(map[string]*server, len(cfg.Servers))}
 	snap.signIn = signin.New(cfg, auth, g.audit)
 	snap.connect = &serverauth.Connector{
-		Config: cfg, DB: g.db, SignIn: snap.signIn, Audit: g.audit, Switches: g.switches, Watcher: g.watcher, Sources: map[string]*serverauth.OAuth{},
+		Config: cfg, DB: g.db, SignIn: snap.signIn, Audit: g.audit, Switches: g.switches, Watcher: g.watcher, Sources: map[string]serverauth.Connected{},
+		Try: g.trySecrets,
 		Report: func(server string, err error) {
 			g.log.Warn("tokens could not be revoked upstream", "server", server, "error", err)
 		},
@@ -59,7 +60,7 @@ func (g *Gateway) compile(cfg *config.Config, previous *snapshot) (*snapshot, er
 			return nil, fmt.Errorf("server %s: %w", slug, err)
 		}
 		snap.servers[slug] = &server{Server: settings, upstream: kept}
-		if source := kept.client.OAuth(); source != nil {
+		if source := kept.client.Connected(); source != nil {
 			snap.connect.Sources[slug] = source
 		}
 	}
@@ -75,12 +76,12 @@ func (g *Gateway) newAdmin(snap *snapshot) *admin.Service {
 		Config: snap.cfg, Auth: snap.auth, Tokens: snap.oauth.Tokens, Connect: snap.connect, Board: g.switches, Signer: g.signer,
 		Trail: g.audit, Pins: g.pins, Metrics: g.recorder.Metrics, SignIn: snap.signIn, InCommand: func() bool { return g.settled.Load() == nil },
 		Diagnoser: &diagnosis.Gateway{
-			Config: snap.cfg, Auth: snap.auth, SignIn: snap.signIn, Signer: g.signer, Metrics: g.recorder.Metrics, Serving: g.serving.Load,
+			Config: snap.cfg, Auth: snap.auth, SignIn: snap.signIn, Signer: g.signer, Metrics: g.recorder.Metrics, Serving: g.serving.Load, Connect: snap.connect,
 			Server: func(slug string) diagnosis.Server {
 				s := snap.servers[slug]
 				return diagnosis.Server{Server: s.Server, Client: s.client, Backend: s.bridged.CallHere}
 			},
-			Rehearse: func(r *http.Request, slug, tool string) diagnosis.Rehearsal { return g.rehearse(snap, r, slug, tool) },
+			Rehearse: func(r *http.Request, q *diagnosis.Question) diagnosis.Rehearsal { return g.rehearse(snap, r, q) },
 		},
 	}
 }
@@ -109,21 +110,4 @@ func (s *snapshot) upstreamsNotIn(next *snapshot) []*upstream {
 		}
 	}
 	return own
-}
-
-// connectionChanged drops what is held for a person at a server, or the cached tokens of everyone if both are empty.
-func (g *Gateway) connectionChanged(personID, slug string) {
-	snap := g.snapshot.Load()
-	if snap == nil {
-		return
-	}
-	for name, source := range snap.connect.Sources {
-		if slug == "" || slug == name {
-			source.Changed(personID)
-		}
-	}
-	if s := snap.servers[slug]; s != nil {
-		s.bridged.Evict(personID)
-		g.catalog.Changed(slug, personID)
-	}
 }

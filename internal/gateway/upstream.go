@@ -35,6 +35,7 @@ type upstream struct {
 func upstreamFingerprint(cfg *config.Config, s *config.Server) string {
 	reach := *s
 	reach.Workspaces, reach.Accept, reach.JWTValidation, reach.ExternalAuth = nil, nil, nil, nil
+	reach.Access, reach.Prompts, reach.Resources = nil, nil, nil
 	reach.Tools, reach.ToolCosts, reach.PinTools, reach.Timeout, reach.Bridge = nil, nil, "", 0, false
 	if s.ForwardHeaders.Mode != config.ModeAllExcept {
 		reach.ForwardHeaders.Protected = nil // it follows the other servers, and a list has been pruned by it already
@@ -65,7 +66,7 @@ func (g *Gateway) newUpstream(cfg *config.Config, s *config.Server) (u *upstream
 	u.client = serverauth.NewClient(s, env)
 	u.bridged = g.bridge.NewServer(bridge.Options{
 		Settings: s, Binding: u.binding, MessageBytes: int64(cfg.Limits.MessageBytes), Log: g.log,
-		Exchange: u.client.Exchange, Identity: u.client.IdentityOf, Audience: u.client.Audience,
+		Exchange: u.client.Exchange, Identity: u.client.IdentityOf, Own: u.client.SettingsOf, Audience: u.client.Audience,
 	})
 	return u, nil
 }

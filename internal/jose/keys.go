@@ -123,8 +123,7 @@ func algorithmFor(public crypto.PublicKey) string {
 
 // ParsePrivateKey reads a PEM key in PKCS#1, PKCS#8 or SEC 1 form, with real or \n-escaped line breaks.
 func ParsePrivateKey(text string) (crypto.Signer, error) {
-	text = strings.NewReplacer(`\r\n`, "\n", `\n`, "\n").Replace(strings.Trim(text, "\"' \r\n"))
-	block, rest := pem.Decode([]byte(text))
+	block, rest := pem.Decode(asPEM(text))
 	for block != nil && !strings.HasSuffix(block.Type, "PRIVATE KEY") {
 		block, rest = pem.Decode(rest)
 	}
@@ -149,6 +148,21 @@ func ParsePrivateKey(text string) (crypto.Signer, error) {
 		return nil, errWeak
 	}
 	return signer, nil
+}
+
+func asPEM(text string) []byte {
+	return []byte(strings.NewReplacer(`\r\n`, "\n", `\n`, "\n").Replace(strings.Trim(text, "\"' \r\n")))
+}
+
+// CertificateOf returns the DER of the key's certificate among the PEM blocks in text, or nil.
+func CertificateOf(key crypto.Signer, text string) []byte {
+	public, ok := key.Public().(interface{ Equal(crypto.PublicKey) bool })
+	for block, rest := pem.Decode(asPEM(text)); block != nil && ok; block, rest = pem.Decode(rest) {
+		if c, err := x509.ParseCertificate(block.Bytes); err == nil && public.Equal(c.PublicKey) {
+			return c.Raw
+		}
+	}
+	return nil
 }
 
 // EncodePrivateKey is the reverse of ParsePrivateKey.

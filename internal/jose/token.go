@@ -1,6 +1,7 @@
 package jose
 
 import (
+	"cmp"
 	"crypto"
 	"encoding/base64"
 	"errors"
@@ -98,9 +99,9 @@ func (t *Token) VerifyHS256(secrets ...[]byte) error {
 	return ErrSignature
 }
 
-// Sign makes a JWT with the usual algorithm for the key. header may set typ, kid and others.
+// Sign makes a JWT. header may set typ, kid and others, and alg if it is not the usual one for the key.
 func Sign(key crypto.Signer, header, payload claims.Set) (string, error) {
-	return sign(algorithmFor(key.Public()), header, payload, func(alg string, signed []byte) ([]byte, error) {
+	return sign(cmp.Or(header.String("alg"), algorithmFor(key.Public())), header, payload, func(alg string, signed []byte) ([]byte, error) {
 		return jwsbb.Sign(key, alg, signed, nil)
 	})
 }

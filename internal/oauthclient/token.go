@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"cmp"
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
@@ -25,7 +24,6 @@ import (
 	"github.com/mcpgw/mcpgw/internal/claims"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/egress"
-	"github.com/mcpgw/mcpgw/internal/jose"
 )
 
 // Client is a registration at one authorization server.
@@ -127,7 +125,7 @@ func (c *Client) Token(ctx context.Context, form url.Values) (*Token, error) {
 func (c *Client) RefreshForm(refreshToken string, scopes []string) url.Values {
 	form := url.Values{"grant_type": {"refresh_token"}, "refresh_token": {refreshToken}}
 	// Entra's refresh tokens are not for one API, and without scope it refuses a client that is also the API.
-	if strings.HasSuffix(c.Server.TokenEndpoint, "/oauth2/v2.0/token") && len(scopes) > 0 {
+	if c.isEntra() && len(scopes) > 0 {
 		form.Set("scope", strings.Join(scopes, " "))
 	}
 	return form
@@ -163,7 +161,7 @@ func (c *Client) request(ctx context.Context, method string, form url.Values) (*
 	case "client_secret_post":
 		flow.ClientSecret = c.Auth.ClientSecret
 	case "private_key_jwt":
-		if err := c.addAssertion(flow.EndpointParams); err != nil {
+		if err := c.addAssertion(flow.EndpointParams, c.Server.TokenEndpoint); err != nil {
 			return nil, err
 		}
 	}
@@ -224,28 +222,6 @@ func asForm(body []byte) url.Values {
 	return form
 }
 
-// AssertionType is the client_assertion_type of private_key_jwt.
-const AssertionType = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer"
-
-func (c *Client) addAssertion(form url.Values) error {
-	key, err := jose.ParsePrivateKey(c.Auth.PrivateKey)
-	if err != nil {
-		return err
-	}
-	header, payload := claims.Set{}, claims.Set{}
-	header.Put("kid", c.Auth.PrivateKeyID)
-	payload.Put("iss", c.Auth.ClientID)
-	payload.Put("sub", c.Auth.ClientID)
-	payload.Put("aud", cmp.Or(c.Server.Issuer, c.Server.TokenEndpoint))
-	payload.Put("jti", rand.Text())
-	payload.PutTime("iat", time.Now())
-	payload.PutTime("exp", time.Now().Add(time.Minute))
-	assertion, err := jose.Sign(key, header, payload)
-	form.Set("client_assertion_type", AssertionType)
-	form.Set("client_assertion", assertion)
-	return err
-}
-
 // Revoke asks the server to forget a token (RFC 7009). It does nothing if the server has no such endpoint.
 func (c *Client) Revoke(ctx context.Context, token, hint string) error {
 	if c.Server.RevocationEndpoint == "" || token == "" {
@@ -259,7 +235,7 @@ func (c *Client) Revoke(ctx context.Context, token, hint string) error {
 	case "client_secret_post":
 		form.Set("client_secret", c.Auth.ClientSecret)
 	case "private_key_jwt":
-		if err := c.addAssertion(form); err != nil {
+		if err := c.addAssertion(form, c.Server.RevocationEndpoint); err != nil {
 			return err
 		}
 	}

@@ -34,6 +34,8 @@ const (
 	NoUserToken           Reason = "no_user_token"
 	NotConnected          Reason = "not_connected"
 	ForbiddenTool         Reason = "forbidden_tool"
+	ForbiddenPrompt       Reason = "forbidden_prompt"
+	ForbiddenResource     Reason = "forbidden_resource"
 	NotJSON               Reason = "not_json"
 	BadEnvelope           Reason = "bad_envelope"
 	HeaderMismatch        Reason = "header_mismatch"
@@ -103,7 +105,7 @@ var kinds = []Kind{
 	{BadHost, 403, "forbidden", 0, "Set `public_url` to the address that clients use, or add the name to `allowed_hosts`."},
 	{BadOrigin, 403, "forbidden", 0, "Add the page's origin to `allowed_origins`."},
 	{OrganisationNotServed, 403, "forbidden", 0, "Add the organisation to `ORGANISATIONS_TO_SYNC`, and give it `jwt_validation`."},
-	{UserNotAllowed, 403, "forbidden", 0, "Add the token's `sub` to the organisation's `allowed_users`."},
+	{UserNotAllowed, 403, "forbidden", 0, "Add the token's `sub` to the organisation's `allowed_users`, or the caller to the server's `access`."},
 	{WrongWorkspace, 403, "forbidden", 0, "Add the workspace to the server's `workspaces`, or use a credential of a workspace that it lists."},
 	{ServerNotGranted, 403, "forbidden", 0, "Add the server to the credential's `servers`."},
 	{MissingScope, 403, "forbidden", 0, "Give the credential the scope `mcp.invoke`, or set the organisation's `default_scopes` for tokens with no scope claim."},
@@ -113,6 +115,8 @@ var kinds = []Kind{
 	{NoUserToken, 403, "forbidden", 0, "This server acts for a person. Call it with a user's key, an IdP token or an OAuth sign-in, as the message says."},
 	{NotConnected, 403, "forbidden", 0, "Have the user call the server's `connect` tool, or connect in the console."},
 	{ForbiddenTool, 200, "", -32602, "Allow the tool in the `tools` policy of the server, key and config, or approve it with `mcpgw tools approve`."},
+	{ForbiddenPrompt, 200, "", -32602, "Allow it in the server's `prompts`."},
+	{ForbiddenResource, 200, "", -32002, "Allow it in the server's `resources`."},
 	{NotJSON, 400, "", -32700, "Send one JSON-RPC message as UTF-8."},
 	{BadEnvelope, 400, "", -32600, "Send one message per request, with each field once and in its exact spelling."},
 	{HeaderMismatch, 400, "", -32020, "Make the `Mcp-*` headers agree with the body."},

@@ -39,6 +39,8 @@ type Rights struct {
 	// Provider is the single sign-on block at which the person signed in, if any.
 	Provider string
 	Claims   claims.Set
+	// Own reports that the gateway itself vouches for the claims, and no provider.
+	Own bool
 	// Given is what that provider gave beside the person's claims.
 	Given *Given
 

@@ -2,6 +2,8 @@ package rights
 
 import (
 	"cmp"
+	"errors"
+	"fmt"
 	"maps"
 	"slices"
 	"strings"
@@ -44,7 +46,30 @@ func (r *Rights) MayUse(at Place) error {
 	case at.Server == nil:
 		return nil
 	}
-	return r.Granted(at.Server)
+	if err := r.Granted(at.Server); err != nil {
+		return err
+	}
+	_, err := r.Admission(at.Server)
+	return err
+}
+
+// Admission is the part of MayUse that applies the server's access list. It says what admits the caller.
+func (r *Rights) Admission(s *config.Server) (by string, err error) {
+	if s.Access == nil {
+		return "the server is for all in its workspaces", nil
+	}
+	cause := errors.New("access.users does not name the caller")
+	switch a := s.Access; {
+	case a.Names(r.Claims, r.Own):
+		return "access.users names the caller", nil
+	case len(a.ClaimValues) > 0:
+		mismatch := a.ClaimValues.Check(r.Claims)
+		if mismatch == nil {
+			return "the claims pass access.claimValues", nil
+		}
+		cause = fmt.Errorf("%w, and %w", cause, mismatch)
+	}
+	return "", refusal.New(refusal.UserNotAllowed, fmt.Sprintf("The server %q is only for some people, and this caller is not among them", s.Slug), cause)
 }
 
 // Granted is the part of MayUse that asks whether the server is among the credential's at all.

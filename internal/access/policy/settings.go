@@ -15,6 +15,7 @@ import (
 // Settings are what holds for one caller's request to one server.
 type Settings struct {
 	Tools    Tools
+	Items    Items
 	Metadata map[string]string
 	Timeout  time.Duration
 }
@@ -22,7 +23,7 @@ type Settings struct {
 // SettingsFor joins the settings of the server, the key, the named config in force and the request's headers.
 func SettingsFor(cfg *config.Config, s *config.Server, who *caller.Caller, h http.Header) (Settings, error) {
 	metadata, err := headerMetadata(h)
-	settings := Settings{Tools: Tools{Server: s.Tools, Key: who.Tools, Claims: who.Claims}, Timeout: s.Timeout.Std()}
+	settings := Settings{Tools: Tools{Server: s.Tools, Key: who.Tools, Claims: who.Claims}, Items: Items{s.Prompts, s.Resources, who.Claims}, Timeout: s.Timeout.Std()}
 	// What the operator or the provider says wins over what the caller says.
 	if named := namedConfig(cfg, who, h); named != nil {
 		settings.Tools.Config, settings.Timeout, metadata = named.Tools, cmp.Or(named.Timeout.Std(), settings.Timeout), merge(metadata, named.Metadata)

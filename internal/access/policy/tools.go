@@ -1,4 +1,4 @@
-// Package policy decides which tools a caller may see and call, and removes the others from tool lists.
+// Package policy decides which tools, prompts and resources a caller may see and use, and removes the others from lists.
 package policy
 
 import (
@@ -42,6 +42,10 @@ func check(p *config.ToolPolicy, tool string, set claims.Set) error {
 	if i := slices.IndexFunc(p.Deny, names); i >= 0 {
 		return fmt.Errorf("deny has %q", p.Deny[i])
 	}
+	return checkRules(p, names, set)
+}
+
+func checkRules(p *config.ToolPolicy, names func(pattern string) bool, set claims.Set) error {
 	for _, rule := range p.Rules {
 		if slices.ContainsFunc(rule.Tools, names) {
 			if mismatch := rule.ClaimValues.Check(set); mismatch != nil {

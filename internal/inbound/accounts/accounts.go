@@ -153,7 +153,7 @@ func (d *Directory) Complete(c *caller.Caller, checked time.Time) error {
 	}
 	c.Organisation, c.PersonID, c.Checked = w.Organisation, c.Person.ID(), checked
 	c.Tenant = c.Claims.String("tenant_id")
-	if strings.HasPrefix(c.Person.Issuer, "mcpgw:") {
+	if c.Own = strings.HasPrefix(c.Person.Issuer, "mcpgw:"); c.Own {
 		// The prefix keeps a service from passing for the user of the same name at an upstream, which sees one issuer.
 		c.Claims.Put("sub", map[string]string{caller.ServiceKeys: "key:", caller.MachineClients: "client:"}[c.Person.Issuer]+c.Name)
 	}

@@ -149,12 +149,14 @@ func (a *Authenticator) byOrganisationToken(ctx context.Context, text string, pa
 	if len(org.AllowedUsers) > 0 && !slices.Contains(org.AllowedUsers, c.Claims.String("sub")) {
 		return nil, until, refusal.Newf(refusal.UserNotAllowed, "The user is not allowed in this organisation")
 	}
-	if c.Workspace, err = a.workspaceOf(name, c.Claims); err != nil {
+	assigned := c.Assign(org.Assign)
+	if c.Workspace, err = a.workspaceOf(name, c.Claims, assigned.Workspace); err != nil {
 		return nil, until, err
 	}
 	if c.Scopes = a.scopesOf(org, c.Claims); service {
 		c.Person, c.Name = caller.Person{Issuer: caller.Workspaces, Subject: c.Workspace}, "workspace/"+c.Workspace
 	}
+	c.Role = cmp.Or(assigned.Role, c.Role)
 	if role := c.Claims.String("role"); org.TrustRoles && role != "" {
 		c.Role = role // one that the gateway does not know allows nothing
 	}
@@ -216,9 +218,9 @@ func (a *Authenticator) onlyOrganisation() (only string) {
 	return only
 }
 
-func (a *Authenticator) workspaceOf(organisation string, set claims.Set) (string, error) {
+func (a *Authenticator) workspaceOf(organisation string, set claims.Set, assigned string) (string, error) {
 	org := a.cfg.Organisations[organisation]
-	name := cmp.Or(set.String("portkey_workspace", "workspace_slug"), org.UserWorkspaces[set.String("sub")])
+	name := cmp.Or(set.String("portkey_workspace", "workspace_slug"), org.UserWorkspaces[set.String("sub")], assigned)
 	if len(org.AllowedWorkspaces) > 0 {
 		name = cmp.Or(name, org.AllowedWorkspaces[0])
 	}

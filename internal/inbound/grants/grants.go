@@ -1,5 +1,5 @@
 // Package grants issues the gateway's own tokens. A grant is one sign-in: by OAuth, by an API key at /auth/token,
-// by a machine client, or in a browser. It records who signed in and the most that its tokens may do. The rights
+// by a machine client, by an ID-JAG, or in a browser. It records who signed in and the most that its tokens may do. The rights
 // themselves are read from the config and the store each time, never from a token.
 package grants
 
@@ -25,11 +25,15 @@ type Kind string
 
 // The kinds.
 const (
-	FromKey     Kind = "key"
-	FromOAuth   Kind = "oauth"
-	FromClient  Kind = "client"
-	FromBrowser Kind = "browser"
+	FromKey       Kind = "key"
+	FromOAuth     Kind = "oauth"
+	FromClient    Kind = "client"
+	FromBrowser   Kind = "browser"
+	FromAssertion Kind = "id_jag"
 )
+
+// brief reports whether a grant of this kind has one access token, and no refresh token.
+func (k Kind) brief() bool { return k == FromClient || k == FromAssertion }
 
 // Identity is who signed in, and how.
 type Identity struct {

@@ -20,7 +20,7 @@ var prunings = store.Quota{What: "prunings", Limit: 1, Window: 10 * time.Second}
 
 // put stores a new grant. Now and then it first ends the oldest of its holder's that are past the bounds.
 func (i *Issuer) put(ctx context.Context, g *Grant) error {
-	if g.Kind != FromClient { // those last minutes, and a fleet of workers may hold many
+	if !g.Kind.brief() { // those last minutes, and a fleet of workers may hold many
 		err := prunings.Take(ctx, i.db, g.Person.ID()+g.KeyHash+string(g.Kind))
 		if err == nil {
 			err = i.prune(ctx, g)

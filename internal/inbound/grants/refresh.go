@@ -46,7 +46,7 @@ func (g *Grant) addRefreshToken(family string) string {
 
 var purchasesPerCaller = store.Quota{What: "new tokens for this caller", Limit: 600, Window: time.Minute}
 
-// Start stores a new grant and returns its first tokens. A machine client gets no refresh token.
+// Start stores a new grant and returns its first tokens.
 func (i *Issuer) Start(ctx context.Context, g *Grant) (*Tokens, error) {
 	g.ID, g.Created = cmp.Or(g.ID, NewID(g.Person)), time.Now()
 	c, err := i.Resolve(ctx, g)
@@ -59,7 +59,7 @@ func (i *Issuer) Start(ctx context.Context, g *Grant) (*Tokens, error) {
 		}
 	}
 	refresh := ""
-	if g.Kind == FromClient {
+	if g.Kind.brief() {
 		g.Expires = g.Created.Add(i.cfg.OAuth.AccessTokenTTL.Std() + time.Second)
 	} else {
 		g.Expires, refresh = i.idleEnd(g), g.addRefreshToken(secret.Random())

@@ -3,6 +3,7 @@ package grants
 import (
 	"cmp"
 	"context"
+	"errors"
 	"maps"
 	"slices"
 	"time"
@@ -92,6 +93,10 @@ func (i *Issuer) signedIn(id *Identity) (*caller.Caller, error) {
 	c := &caller.Caller{Person: id.Person, Name: sso.Claims.String("email_id", "sub", "uid"), IdP: sso.Tokens, Rights: rights.Rights{
 		Workspace: settings.Workspace, Role: config.RoleAgent, Scopes: []string{config.ScopeInvoke}, Claims: maps.Clone(sso.Claims), Provider: sso.Block,
 	}}
+	assigned := c.Assign(settings.Assign)
+	if c.Workspace, c.Role = cmp.Or(assigned.Workspace, c.Workspace), cmp.Or(assigned.Role, c.Role); c.Workspace == "" {
+		return nil, refusal.New(refusal.ClaimMismatch, "This account is not allowed to sign in", errors.New("assign gives it no workspace"))
+	}
 	c.Given = &rights.Given{Scopes: sso.Scopes, Asked: slices.Contains(slices.Concat(settings.Scope, settings.AlsoAsked), config.ScopeInvoke)}
 	if access, err := jose.Parse(sso.Tokens.Access); err == nil { // it came straight from the token endpoint
 		c.Given.Access = access.Claims

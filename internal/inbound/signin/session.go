@@ -1,7 +1,9 @@
 package signin
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"net/http"
 	"net/url"
 	"strings"
@@ -120,14 +122,36 @@ func (s *Service) Session(r *http.Request) (*Session, error) {
 	if g == nil || !g.Holds(token) {
 		return nil, err
 	}
-	c, err := s.auth.Grants.Resolve(r.Context(), g)
-	if refusal.Is(err, refusal.StoreUnavailable) {
+	g, c, err := s.resolve(r.Context(), g)
+	if refusal.Is(err, refusal.StoreUnavailable) || refusal.Is(err, refusal.IdPUnavailable) {
 		return nil, err
 	} else if err != nil {
 		return nil, nil
 	}
 	httpapi.VisitOf(r.Context()).Caller = c
 	return &Session{g.Identity, c}, nil
+}
+
+// resolve returns a session's rights. Where the provider's claims give roles, they are never older than an access token's:
+// the provider is asked again or, if the session has no tokens with which to ask, a role ends it.
+func (s *Service) resolve(ctx context.Context, g *grants.Grant) (*grants.Grant, *caller.Caller, error) {
+	c, err := s.auth.Grants.Resolve(ctx, g)
+	if err != nil || g.SSO == nil || time.Since(g.SSO.Renewed) < s.cfg.OAuth.AccessTokenTTL.Std() || len(s.cfg.SignIn(g.SSO.Block).Assign) == 0 {
+		return g, c, err
+	}
+	if g.SSO.Tokens.Access == "" && c.Role == config.RoleAgent {
+		return g, c, nil
+	} else if g.SSO.Tokens.Access == "" {
+		return nil, nil, signedOut(errors.New("its claims are too old to give a role"))
+	}
+	renewed, err := s.Renew(ctx, g)
+	if refusal.Is(err, refusal.Revoked) {
+		return nil, nil, cmp.Or(s.auth.Grants.Revoke(ctx, g.ID), err)
+	} else if err != nil {
+		return nil, nil, err
+	}
+	c, err = s.auth.Grants.Resolve(ctx, renewed)
+	return renewed, c, err
 }
 
 // start signs the browser in, in place of whoever was.
@@ -139,9 +163,6 @@ func (s *Service) start(w http.ResponseWriter, r *http.Request, id grants.Identi
 	}
 	if err := s.end(ctx, s.cookie(r, "session")); err != nil {
 		return err
-	}
-	if id.SSO != nil { // the provider's tokens belong to the client's grant, which alone may refresh them
-		id.SSO = &grants.SSO{Block: id.SSO.Block, Provider: id.SSO.Provider, Claims: id.SSO.Claims}
 	}
 	token, err := s.auth.Grants.StartSession(ctx, id, sessionLifetime)
 	if err != nil {

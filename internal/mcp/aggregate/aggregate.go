@@ -29,8 +29,8 @@ type Member struct {
 
 // Access is what the gateway decides about a member.
 type Access interface {
-	// Visible returns the tools of a list that the caller may see. It leaves its argument alone.
-	Visible(ctx context.Context, tools []*catalog.Item) ([]*catalog.Item, error)
+	// Visible returns the items of a list that the caller may see. It leaves its argument alone.
+	Visible(ctx context.Context, method string, items []*catalog.Item) ([]*catalog.Item, error)
 	// Listen is that of the Backend, and also ends when the caller may no longer use the server.
 	Listen(ctx context.Context, filter bridge.Filter, out bridge.Sink) error
 }

@@ -65,9 +65,7 @@ func (v *View) list(ctx context.Context, r *bridge.Request) (rpc.Object, error) 
 // shown returns a member's share of a list, and logs why if it has none.
 func (v *View) shown(ctx context.Context, m listed, method string) (items []*catalog.Item) {
 	if m.err == nil {
-		if items = m.Items; method == rpc.ToolsList {
-			items, m.err = m.Visible(ctx, items)
-		}
+		items, m.err = m.Visible(ctx, method, m.Items)
 	}
 	if m.err != nil && ctx.Err() == nil && !refusal.Is(m.err, refusal.KillSwitch) {
 		v.Members.LeftOut(m.Server, m.err)

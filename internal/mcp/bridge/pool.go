@@ -305,7 +305,8 @@ func (p *pool) drop(s *session) {
 	delete(p.sessions, s.key)
 	maps.DeleteFunc(p.backoffs, func(_ string, b backoff) bool { return time.Since(b.until) > 2*maxBackoff })
 	cause := context.Cause(s.ctx)
-	blameless := errors.Is(cause, errIdle) || errors.Is(cause, errEnded) || errors.Is(cause, errClosed) || refusal.Is(cause, refusal.NoUserToken)
+	blameless := errors.Is(cause, errIdle) || errors.Is(cause, errEnded) || errors.Is(cause, errClosed) || refusal.Is(cause, refusal.NoUserToken) ||
+		refusal.Is(cause, refusal.NotConnected) || errors.Is(cause, errSessionLost)
 	if !p.process || blameless || time.Since(s.started) > settled && s.isReady() {
 		delete(p.backoffs, s.key)
 		return

@@ -1,6 +1,7 @@
 package bridge
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -23,6 +24,7 @@ const metaPrefix = "mcpgw/"
 type processLink struct {
 	Options
 	process    *stdio.Process
+	stamp      string // of the person's secrets that it was started with
 	askedRoots func()
 }
 
@@ -31,7 +33,7 @@ func (b *Bridge) processDialer(o Options) func(context.Context, *Request) (link,
 	askedRoots := sync.OnceFunc(func() {
 		o.Log.Warn("a server's process asked for the client's roots, and gets none; roots: client lets callers choose its folders", "server", s.Slug)
 	})
-	return func(_ context.Context, r *Request) (link, error) {
+	return func(ctx context.Context, r *Request) (link, error) {
 		log, owner := o.Log.With("server", s.Slug), ""
 		if !s.Shared {
 			if _, err := o.Identity(r.Caller); err != nil { // the process would be of no use to this caller
@@ -39,11 +41,15 @@ func (b *Bridge) processDialer(o Options) func(context.Context, *Request) (link,
 			}
 			log, owner = log.With("user", r.Caller.Name), r.Caller.PersonID
 		}
-		p, err := b.processes.Start(s, owner, o.MessageBytes, log)
+		own, stamp, err := o.Own(ctx, r.Caller)
+		if err != nil {
+			return nil, err
+		}
+		p, err := b.processes.Start(own, owner, o.MessageBytes, log)
 		if err != nil {
 			return nil, refusal.New(refusal.UpstreamUnreachable, fmt.Sprintf("The server %q is unreachable: its command could not be started", s.Slug), err)
 		}
-		return &processLink{o, p, askedRoots}, nil
+		return &processLink{o, p, stamp, askedRoots}, nil
 	}
 }
 
@@ -51,6 +57,9 @@ func (l *processLink) send(ctx context.Context, r *Request, m *rpc.Message, _ Si
 	m = &rpc.Message{ID: m.ID, Method: m.Method, Params: l.vet(m.Params), Result: l.vet(m.Result), Error: m.Error}
 	greeting := m.Method == rpc.Initialize || m.Method == rpc.Discover
 	if m.ID != nil && m.Method != "" && (!l.Settings.Shared || !greeting) { // a shared process is nobody's
+		if _, stamp, err := l.Own(ctx, r.Caller); err != nil || stamp != l.stamp { // the news of a change may have been missed
+			return nil, cmp.Or(err, errSessionLost)
+		}
 		who, err := l.Identity(r.Caller)
 		if err != nil {
 			return nil, err

@@ -27,6 +27,8 @@ type Options struct {
 	Exchange func(ctx context.Context, out *relay.Outgoing) (*http.Response, error)
 	// Identity returns what a process is told of the caller, or "".
 	Identity func(who *caller.Caller) (string, error)
+	// Own returns the settings with the caller's secrets in them, and a stamp that changes with those.
+	Own func(ctx context.Context, who *caller.Caller) (own *config.Server, stamp string, err error)
 	// Audience differs for two requests if what the server is told of their callers does.
 	Audience func(who *caller.Caller, h http.Header) string
 }
@@ -143,10 +145,15 @@ func (s *Server) Retire(ctx context.Context) {
 	s.pool.workers.Wait()
 }
 
-// Evict ends the sessions of a person, whose account at the server has changed.
+// Evict ends the sessions of a person, or of everyone, whose account at the server has changed. A process holds the old
+// secrets, so it is not left to finish its calls.
 func (s *Server) Evict(person string) {
 	s.pool.each(func(x *session) {
-		if x.owner == person {
+		switch {
+		case x.owner != person && person != "":
+		case s.pool.process:
+			x.end(errEnded)
+		default:
 			s.pool.doom(x, errEnded)
 		}
 	})

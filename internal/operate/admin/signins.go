@@ -142,11 +142,11 @@ func (s *Service) Connections(ctx context.Context, r *Reach, user, server string
 	})
 	described := make([]Connection, len(found))
 	for i, item := range found {
-		c, status := item.Value, "connected"
-		if source := s.Connect.Sources[c.Server]; source == nil || !source.Uses(c) || r.self && !c.Serves(r.caller) {
+		c, status := item.Value, serverauth.StatusConnected
+		if source := s.Connect.Sources[c.Server]; source == nil || !source.Book().Uses(c) || r.self && !c.Serves(r.caller) {
 			status = "unused"
-		} else if c.Token == nil {
-			status = "lapsed"
+		} else if !c.Live() {
+			status = serverauth.StatusLapsed
 		}
 		described[i] = Connection{item.ID, c.Name, c.Person.Issuer, c.Server, status, c.Requested, c.Connected}
 	}
@@ -166,7 +166,9 @@ func (s *Service) Disconnect(ctx context.Context, r *Reach, id string) (*Done, e
 		return nil, err
 	}
 	revoked, err := s.Connect.Disconnect(ctx, id)
-	if revoked || c.Token == nil {
+	if c.Secrets != nil {
+		return &Done{"The secret is removed from the gateway. It still works at its server until it is revoked there."}, err
+	} else if revoked || c.Token == nil {
 		return &Done{"The connection is removed, and its tokens are revoked."}, err
 	}
 	return &Done{"The connection is removed. The server did not confirm a revocation, so remove the gateway's access there too."}, err
@@ -187,7 +189,7 @@ func (s *Service) mayDisconnect(ctx context.Context, r *Reach, c *serverauth.Con
 // sign-on provider. The name "*" stands for the global provider.
 func (s *Service) ResetClient(ctx context.Context, _ *Reach, server string) (*Done, error) {
 	found, err := s.SignIn.ResetClient(ctx, server)
-	if source := s.Connect.Sources[server]; source != nil && err == nil {
+	if source := s.Connect.OAuth(server); source != nil && err == nil {
 		found, err = true, source.ResetClient(ctx)
 	}
 	if err != nil {

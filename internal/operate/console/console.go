@@ -4,8 +4,10 @@ package console
 
 import (
 	"embed"
+	"maps"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 	"time"
 
@@ -17,6 +19,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/rights"
 	"github.com/mcpgw/mcpgw/internal/store"
+	"github.com/mcpgw/mcpgw/serverauth"
 )
 
 //go:embed templates
@@ -76,6 +79,7 @@ type frame struct {
 	NewKey      *admin.Key
 	Thrown      []switches.Switch
 	Risks       []store.Risk
+	Lapsed      []string // servers whose shared account has
 	LostAt      *time.Time
 	MayAct      bool
 }
@@ -177,6 +181,8 @@ func (c *Console) fillFrame(current tab, v *visit) {
 	v.MayAct = err == nil
 	if _, err := c.reach(v.session, &admin.NeedOverview); err == nil {
 		v.Thrown, v.Risks, v.LostAt = c.Admin.Board.List(), c.Admin.Metrics.Risks(), c.Admin.Metrics.LostAt()
+		shared := c.Admin.Connect.SharedStatus(v.r.Context())
+		v.Lapsed = slices.DeleteFunc(slices.Sorted(maps.Keys(shared)), func(slug string) bool { return shared[slug] != serverauth.StatusLapsed })
 	}
 }
 

@@ -15,6 +15,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/rights"
 	"github.com/mcpgw/mcpgw/internal/store"
+	"github.com/mcpgw/mcpgw/serverauth"
 )
 
 var serversPage, accessPage = page("servers"), page("access")
@@ -23,6 +24,9 @@ type ownServer struct {
 	clientconfig.Target
 	Together   bool // it is /mcp
 	Personal   bool // it acts with the user's own account
+	Secrets    bool // which the user gives on a form
+	Shared     bool // one account serves everyone
+	MayConnect bool
 	Connection string
 }
 
@@ -42,19 +46,21 @@ func (c *Console) servers(v *visit) error {
 	if err != nil {
 		return err
 	}
+	shared, isAdmin := c.Admin.Connect.SharedStatus(v.r.Context()), v.session.Caller.Everywhere(rights.Administer)
 	var servers []ownServer
 	var targets []clientconfig.Target
 	for _, slug := range slices.Sorted(maps.Keys(c.Admin.Config.Servers)) {
 		settings := c.Admin.Config.Servers[slug]
 		target, usable := c.target(v.session.Caller, settings)
-		s := ownServer{Target: target, Personal: settings.AuthType == config.AuthOAuthAuto}
-		if i := slices.IndexFunc(connections.Items, func(conn admin.Connection) bool { return conn.Server == slug }); i >= 0 {
+		s := ownServer{Target: target, Personal: settings.NeedsPerson(), Secrets: len(settings.UserSecrets) > 0, Shared: shared[slug] != "", Connection: shared[slug]}
+		s.MayConnect = s.Personal || s.Shared && isAdmin
+		if i := slices.IndexFunc(connections.Items, func(conn admin.Connection) bool { return conn.Server == slug }); i >= 0 && !s.Shared {
 			s.Connection = connections.Items[i].Status
 		}
 		if usable {
 			targets = append(targets, target)
 		}
-		if usable || s.Connection == "connected" { // a user who has lost access can still disconnect
+		if usable || s.Shared && isAdmin || !s.Shared && s.Connection == serverauth.StatusConnected { // a user who has lost access can still disconnect
 			servers = append(servers, s)
 		}
 	}
@@ -66,17 +72,26 @@ func (c *Console) servers(v *visit) error {
 
 func (c *Console) actOnServers(v *visit, form url.Values) error {
 	who, slug := v.session.Caller, form.Get("server")
+	s := c.Admin.Config.Servers[slug]
+	shared := s != nil && s.Connection == config.ConnectionShared
 	switch form.Get("action") {
 	case "connect":
-		if s := c.Admin.Config.Servers[slug]; s == nil {
+		if s == nil {
 			return refusal.Newf(refusal.NotFound, "There is no such server")
-		} else if _, usable := c.target(who, s); !usable {
+		} else if _, usable := c.target(who, s); !usable && !shared {
 			return refusal.Newf(refusal.WrongWorkspace, "This account does not have access to that server")
 		}
 		err := c.Admin.Connect.Start(v.w, v.r, who, slug, home)
 		v.left = err == nil
 		return err
 	case "disconnect":
+		if shared {
+			whole, err := c.Admin.Reach(who, admin.NeedWholeAdmin)
+			if err != nil {
+				return err
+			}
+			return v.done(c.Admin.Disconnect(v.r.Context(), whole, store.ConnectionID(serverauth.Everyone.ID(), slug)))
+		}
 		return v.done(c.Admin.Disconnect(v.r.Context(), v.reach, store.ConnectionID(who.PersonID, slug)))
 	}
 	return unknownAction()

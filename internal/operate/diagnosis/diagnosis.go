@@ -65,6 +65,8 @@ func (l *List) Result(name, detail string, err error, remedy string) bool {
 type Question struct {
 	Server     string            `json:"server"`
 	Tool       string            `json:"tool,omitempty"`
+	Prompt     string            `json:"prompt,omitempty"`
+	Resource   string            `json:"resource,omitempty"`
 	Credential string            `json:"credential"`
 	Headers    map[string]string `json:"headers,omitempty"`
 }

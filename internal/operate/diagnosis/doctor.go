@@ -45,11 +45,12 @@ type Gateway struct {
 	SignIn  *signin.Service
 	Signer  *serverauth.Signer
 	Metrics *telemetry.Metrics
+	Connect *serverauth.Connector
 	Serving func() bool
 	// Server returns a server that Config has.
 	Server func(slug string) Server
 	// Rehearse takes a request down the request path, as far as the last step before anything is spent or sent.
-	Rehearse func(r *http.Request, server, tool string) Rehearsal
+	Rehearse func(r *http.Request, q *Question) Rehearsal
 }
 
 // Doctor tries each layer live: of the gateway itself, and of one server or, if only is empty, of all.
@@ -153,7 +154,16 @@ func (g *Gateway) examineServer(ctx context.Context, srv Server, l *List) {
 			return
 		}
 	}
-	if srv.AuthType == config.AuthOAuthAuto || srv.AuthType == config.AuthTokenExchange || srv.Identity != nil && srv.Identity.Method == config.IdentityBearer {
+	if srv.Connection == config.ConnectionShared {
+		_, err := srv.Client.Source.Credential(ctx, who)
+		if refusal.Is(err, refusal.NotConnected) {
+			err = fmt.Errorf("its state is %q, so nobody can use the server", g.Connect.SharedStatus(ctx)[srv.Slug])
+		}
+		if !l.Result("shared account", "connected", err, "Have an ADMIN connect it in the console, or by the server's connect tool.") {
+			return
+		}
+	}
+	if srv.NeedsPerson() || srv.AuthType == config.AuthTokenExchange || srv.Identity != nil && srv.Identity.Method == config.IdentityBearer {
 		l.Add(rpc.ToolsList, Skipped, "the server is called with a user's own token; mcpgw explain tries one", "")
 		return
 	}

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/mcpgw/mcpgw/internal/access/limits"
+	"github.com/mcpgw/mcpgw/internal/access/policy"
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/jose"
@@ -21,6 +22,7 @@ type Rehearsal struct {
 	// Admitted and Allowed are the outcomes for the server, and then for the tool.
 	Admitted, Allowed error
 	Bill              *limits.Bill // nil if no limit applies
+	Items             policy.Items
 }
 
 // Explain says how a credential fares at each check.
@@ -30,7 +32,7 @@ func (g *Gateway) Explain(ctx context.Context, q *Question) (*Report, error) {
 	}
 	r := g.explainedRequest(ctx, q)
 	var steps List
-	rehearsal := g.Rehearse(r, q.Server, q.Tool)
+	rehearsal := g.Rehearse(r, q)
 	header, name, err := g.retell(r, q, rehearsal, &steps)
 	if err == nil {
 		report := NewReport(steps.Checks)
@@ -67,8 +69,19 @@ func (g *Gateway) explainedRequest(ctx context.Context, q *Question) *http.Reque
 // retell notes each step that passes. It returns the headers for the upstream, or the step that refuses.
 func (g *Gateway) retell(r *http.Request, q *Question, c Rehearsal, steps *List) (header http.Header, step string, err error) {
 	ctx, server := r.Context(), g.Server(q.Server)
-	if step, err := retellAdmission(c.Caller, q.Server, c.Admitted, steps); err != nil {
+	if step, err := retellAdmission(c.Caller, server.Server, c.Admitted, steps); err != nil {
 		return nil, step, err
+	}
+	for _, item := range []struct {
+		step, name string
+		check      func(string) error
+	}{{"prompt policy", q.Prompt, c.Items.Prompt}, {"resource policy", q.Resource, c.Items.Resource}} {
+		if item.name == "" {
+			continue
+		} else if err := item.check(item.name); err != nil {
+			return nil, item.step, err
+		}
+		steps.Add(item.step, OK, item.name+" is allowed", "")
 	}
 	if q.Tool == "" {
 		steps.Add("tool policy and limits", Skipped, "they apply to a tool; pass --tool", "")
@@ -94,7 +107,13 @@ func (g *Gateway) retell(r *http.Request, q *Question, c Rehearsal, steps *List)
 	if err != nil {
 		return nil, "upstream credential", err
 	}
-	steps.Add("upstream credential", OK, "auth_type "+server.AuthType, "")
+	detail := "auth_type " + server.AuthType
+	if credential.Own != nil {
+		detail = "the caller's own secrets"
+	} else if server.Connection == config.ConnectionShared {
+		detail += ", with the shared account"
+	}
+	steps.Add("upstream credential", OK, detail, "")
 	if server.Transport == config.TransportStdio {
 		detail := "no identity is forwarded"
 		if who != "" {
@@ -108,11 +127,15 @@ func (g *Gateway) retell(r *http.Request, q *Question, c Rehearsal, steps *List)
 }
 
 // retellAdmission tells from the outcome of admission which of its checks passed. They are listed in the order in which it makes them.
-func retellAdmission(who *caller.Caller, server string, err error, steps *List) (step string, _ error) {
+func retellAdmission(who *caller.Caller, server *config.Server, err error, steps *List) (step string, _ error) {
 	if who == nil || refusal.Is(err, refusal.TenantMismatch) || refusal.Is(err, refusal.NotAccepted) || refusal.Is(err, refusal.ClaimMismatch) {
 		return "credential", err
 	}
 	steps.Add("credential", OK, fmt.Sprintf("%s %q of %s", who.Way, who.Name, who.Person.Issuer), "")
+	if who.Assigned != "" {
+		steps.Add("assign", OK, who.Assigned, "")
+	}
+	admitted, _ := who.Admission(server)
 	for _, check := range []struct {
 		name, detail string
 		reason       refusal.Reason
@@ -121,7 +144,8 @@ func retellAdmission(who *caller.Caller, server string, err error, steps *List) 
 		{"scope", strings.Join(who.Scopes, " "), refusal.MissingScope},
 		{"role", who.Role, refusal.MissingRole},
 		{"workspace", who.Workspace + ", of the organisation " + who.Organisation, refusal.WrongWorkspace},
-		{"server", server + " is granted", refusal.ServerNotGranted},
+		{"server", server.Slug + " is granted", refusal.ServerNotGranted},
+		{"access", admitted, refusal.UserNotAllowed},
 		{"kill switches", "none applies", refusal.KillSwitch},
 	} {
 		if refusal.Is(err, check.reason) {

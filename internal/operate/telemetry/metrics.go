@@ -90,6 +90,25 @@ func (m *Metrics) Gauge(name, help string, value func() float64) {
 	m.registry.MustRegister(prometheus.NewGaugeFunc(prometheus.GaugeOpts{Name: name, Help: help}, value))
 }
 
+// ByServer exports a gauge that is read for each scrape, with a value for some servers.
+func (m *Metrics) ByServer(name, help string, values func() map[string]float64) {
+	desc := prometheus.NewDesc(name, help, []string{"server"}, nil)
+	m.registry.MustRegister(&byServer{desc, values})
+}
+
+type byServer struct {
+	desc   *prometheus.Desc
+	values func() map[string]float64
+}
+
+func (b *byServer) Describe(out chan<- *prometheus.Desc) { out <- b.desc }
+
+func (b *byServer) Collect(out chan<- prometheus.Metric) {
+	for server, value := range b.values() {
+		out <- prometheus.MustNewConstMetric(b.desc, prometheus.GaugeValue, value, server)
+	}
+}
+
 // Memory shows how close the gateway is to its bounds.
 func (m *Metrics) Memory(budget *memory.Budget, open func() float64, dropped *atomic.Uint64) {
 	m.Gauge("mcpgw_memory_limit_bytes", "The memory from which the default limits are worked out.", func() float64 { return float64(memory.Limit()) })

@@ -109,7 +109,7 @@ func (s *Server) consentView(ctx context.Context, req *request, session *signin.
 		view.User, who, view.ReadOnly = session.Name(), session.Caller, view.ReadOnly || session.Caller.ReadOnly()
 	}
 	if server != nil {
-		view.Server, view.Upstream = server.Slug, s.upstreams.Needed(ctx, who, server.Slug)
+		view.Server, view.Upstream = server.Slug, s.upstreams.WantsConsent(ctx, who, server.Slug)
 	} else if who != nil {
 		view.Servers = slices.DeleteFunc(slices.Sorted(maps.Keys(s.cfg.Servers)), func(slug string) bool { return who.MayUse(rights.Place{Server: s.cfg.Servers[slug]}) != nil })
 	}
@@ -171,7 +171,7 @@ func (s *Server) grant(w http.ResponseWriter, r *http.Request, req *request, id 
 		return err
 	}
 	// If the browser goes on to the upstream first, the code waits for it in the store, where nobody sees it.
-	upstream, life := s.upstreams.Needed(ctx, who, req.resource), codeLifetime
+	upstream, life := s.upstreams.WantsConsent(ctx, who, req.resource), codeLifetime
 	if upstream {
 		life += 15 * time.Minute
 	}

@@ -41,7 +41,8 @@ type clientMetadata struct {
 
 func (m *clientMetadata) client(from origin) (*client, error) {
 	const invalid = "invalid_client_metadata"
-	if len(m.RedirectURIs) == 0 {
+	asserts := slices.Contains(m.GrantTypes, config.GrantJWTBearer)
+	if len(m.RedirectURIs) == 0 && !asserts {
 		return nil, fail("invalid_redirect_uri", "redirect_uris is required; a machine client is declared in the gateway's config")
 	}
 	for _, uri := range m.RedirectURIs {
@@ -54,6 +55,9 @@ func (m *clientMetadata) client(from origin) (*client, error) {
 		ID: m.ClientID, Origin: from, Name: pages.Label(m.ClientName), RedirectURIs: m.RedirectURIs, GrantTypes: []string{grantCode, grantRefresh},
 		Public: m.AuthMethod == "none" || from == documented && slices.Contains(m.AuthMethods, "none"),
 	}
+	if asserts {
+		c.GrantTypes = append(c.GrantTypes, config.GrantJWTBearer)
+	}
 	if m.AuthMethod == "private_key_jwt" {
 		if c.JWKSURI = m.JWKSURI; m.JWKS.Kind() == '{' {
 			c.JWKS = m.JWKS
@@ -65,7 +69,7 @@ func (m *clientMetadata) client(from origin) (*client, error) {
 	switch {
 	case !slices.Contains(authMethods(), m.AuthMethod):
 		return nil, fail(invalid, "token_endpoint_auth_method must be one of %s", strings.Join(authMethods(), ", "))
-	case len(m.GrantTypes) > 0 && !slices.Contains(m.GrantTypes, grantCode):
+	case len(m.GrantTypes) > 0 && !slices.Contains(m.GrantTypes, grantCode) && !asserts:
 		return nil, fail(invalid, "grant_types must include %s; a machine client is declared in the gateway's config", grantCode)
 	case len(strings.Join(c.RedirectURIs, " "))+len(c.JWKS)+len(c.JWKSURI) > maxClientBytes:
 		return nil, fail(invalid, "The redirect URIs and keys are larger than 8 KiB")

@@ -28,8 +28,8 @@ const Scope = "mcp"
 
 // Upstreams lets a sign-in go on to the consent of the upstream server, in the same browser trip.
 type Upstreams interface {
-	// Needed reports whether the server wants a consent that the caller has not given. c is nil if it is not known yet.
-	Needed(ctx context.Context, c *caller.Caller, server string) bool
+	// WantsConsent reports whether the server wants a consent that the caller has not given. c is nil if it is not known yet.
+	WantsConsent(ctx context.Context, c *caller.Caller, server string) bool
 	// Connect sends the browser to the server's consent and, however that ends, from there to next.
 	Connect(w http.ResponseWriter, r *http.Request, c *caller.Caller, server, next string) error
 }
@@ -105,6 +105,7 @@ type metadata struct {
 	ResponseTypes         []string `json:"response_types_supported"`
 	ResponseModes         []string `json:"response_modes_supported"`
 	GrantTypes            []string `json:"grant_types_supported"`
+	GrantProfiles         []string `json:"authorization_grant_profiles_supported,omitempty"`
 	AssertionAlgorithms   []string `json:"token_endpoint_auth_signing_alg_values_supported"`
 	RevocationAuthMethods []string `json:"revocation_endpoint_auth_methods_supported"`
 	// Clients refuse a document at the OpenID URL that lacks these and jwks_uri. No ID token is ever issued.
@@ -123,6 +124,9 @@ func (s *Server) metadata(w http.ResponseWriter, r *http.Request) {
 		IntrospectionEndpoint: base + "/oauth/introspect", ResponseTypes: []string{"code"}, ResponseModes: []string{"query"},
 		GrantTypes:          []string{grantCode, grantRefresh, grantClient},
 		AssertionAlgorithms: jose.PublicKeyAlgorithms(), RevocationAuthMethods: authMethods(),
+	}
+	if s.takesIDJAG() {
+		m.GrantTypes, m.GrantProfiles = append(m.GrantTypes, config.GrantJWTBearer), []string{idJAGProfile}
 	}
 	if settings.DynamicRegistration {
 		m.RegistrationEndpoint = base + "/oauth/register"

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/oauth2"
 
 	"github.com/mcpgw/mcpgw/internal/caller"
+	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/grants"
 	"github.com/mcpgw/mcpgw/internal/refusal"
@@ -45,15 +46,17 @@ func (s *Server) token(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	var tokens *grants.Tokens
-	switch form.Get("grant_type") {
-	case grantCode:
+	switch kind := form.Get("grant_type"); {
+	case kind == grantCode:
 		tokens, err = s.redeem(r, form)
-	case grantRefresh:
+	case kind == grantRefresh:
 		tokens, err = s.refresh(r, form)
-	case grantClient:
+	case kind == grantClient:
 		tokens, err = s.machine(r, form)
+	case kind == config.GrantJWTBearer && s.takesIDJAG():
+		tokens, err = s.asserted(r, form)
 	default:
-		err = fail("unsupported_grant_type", "grant_type must be %s, %s or %s", grantCode, grantRefresh, grantClient)
+		err = fail("unsupported_grant_type", "grant_type must be %s, %s or %s; an ID-JAG needs accept_id_jag", grantCode, grantRefresh, grantClient)
 	}
 	if err != nil {
 		return err

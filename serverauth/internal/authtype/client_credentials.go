@@ -11,8 +11,6 @@ import (
 	"github.com/mcpgw/mcpgw/internal/textfile"
 )
 
-const grantJWTBearer = "urn:ietf:params:oauth:grant-type:jwt-bearer"
-
 // direct is what the grants that need no browser have in common.
 type direct struct {
 	*discovery
@@ -109,7 +107,7 @@ func (c *clientCredentials) fetch(ctx context.Context, _ string) (*Credential, e
 	if err != nil {
 		return nil, misconfigured(c.server.Slug, "its assertion_file cannot be read", err)
 	}
-	form := c.target(a, grantJWTBearer)
+	form := c.target(a, config.GrantJWTBearer)
 	form.Set("assertion", strings.TrimSpace(string(assertion)))
 	return c.request(ctx, a, form)
 }

@@ -18,7 +18,7 @@ import (
 // ErrMoreScope is in a NotConnected refusal when the user is connected, and the server wants consent to more.
 var ErrMoreScope = errors.New("the server asks for more scopes")
 
-// Connection is one person's consent at one server, with everything needed to refresh and revoke its tokens.
+// Connection is one person's account at one server: their secrets, or their consent with all that is needed to refresh and revoke its tokens.
 type Connection struct {
 	Person    caller.Person `json:"person"`
 	Name      string        `json:"name"`
@@ -34,11 +34,17 @@ type Connection struct {
 	Client    config.ClientAuth  `json:"client"` // of a configured client, only the id
 	Resource  string             `json:"resource,omitempty"`
 	Token     *oauthclient.Token `json:"token,omitzero"` // nil once the connection has lapsed
+	// Secrets are a person's own values in place of a token, and Stamp tells them from those given at another time.
+	Secrets map[string]string `json:"secrets,omitempty"`
+	Stamp   string            `json:"stamp,omitempty"`
 
 	Requested []string    `json:"requested,omitempty"`
 	Wanted    []string    `json:"wanted,omitempty"` // by the server, beyond Requested
 	StepUps   []time.Time `json:"step_ups,omitempty"`
 }
+
+// Live reports whether the connection, which may be nil, can be used.
+func (conn *Connection) Live() bool { return conn != nil && (conn.Token != nil || conn.Secrets != nil) }
 
 // Serves reports whether the connection is used for a caller. One that a credential for only some tools has made is kept
 // from the person's wider ones, or that credential would choose the account into which they write.
@@ -52,7 +58,7 @@ func serves(made rights.Breadth, c *caller.Caller) bool {
 
 // MayEnd refuses to let a credential replace or remove a live connection, which may be nil, that a wider one has made.
 func (conn *Connection) MayEnd(c *caller.Caller) error {
-	if conn != nil && conn.Token != nil && c.Breadth() > conn.breadth() {
+	if conn.Live() && c.Breadth() > conn.breadth() {
 		return refusal.Newf(refusal.MissingRole, "This account was connected with wider rights than these; sign in with your password, or with a key that has no restrictions")
 	}
 	return nil

@@ -16,7 +16,6 @@ import (
 	"github.com/mcpgw/mcpgw/internal/oauthclient"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/secret"
-	"github.com/mcpgw/mcpgw/internal/store"
 )
 
 // The gateway's own URLs, under public_url, as a client of upstream servers.
@@ -153,7 +152,7 @@ func (o *OAuth) Begin(ctx context.Context, person caller.Person, state string) (
 	if err != nil {
 		return "", nil, err
 	}
-	earlier, err := o.Connection(ctx, person.ID())
+	earlier, err := o.Connection(ctx, o.Owner(&caller.Caller{PersonID: person.ID()}))
 	if err != nil {
 		return "", nil, err
 	}
@@ -228,25 +227,4 @@ func (o *OAuth) Finish(ctx context.Context, p *Pending, response url.Values) (*C
 	}
 	conn.Token.ID = ""
 	return &conn, nil
-}
-
-// Save stores a connection for the caller, who must be the person that it was made for.
-func (o *OAuth) Save(ctx context.Context, c *caller.Caller, conn *Connection) error {
-	if conn.Person != c.Person || conn.Binding != o.binding {
-		return refusal.Newf(refusal.UserNotAllowed, "This connection was made for another user or server")
-	}
-	conn.Name, conn.Workspace, conn.Connected, conn.Breadth = c.Name, c.Workspace, time.Now(), new(c.Breadth())
-	_, err := o.connections.Update(ctx, o.id(c.PersonID), func(old *Connection) (*Connection, error) {
-		if err := old.MayEnd(c); err != nil && o.Uses(old) {
-			return nil, err
-		}
-		if conn.StepUps = nil; old != nil && len(old.Wanted) > 0 {
-			conn.StepUps = append(slices.Clone(old.StepUps), time.Now())
-		}
-		return conn, nil
-	})
-	if err != nil {
-		return err
-	}
-	return o.env.DB.Publish(ctx, store.ConnectionChanged, o.id(c.PersonID))
 }

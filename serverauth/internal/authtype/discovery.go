@@ -99,6 +99,11 @@ func (d *discovery) discover(ctx context.Context) (*authority, error) {
 	switch {
 	case o.TokenEndpoint != "" && d.server.AuthType != config.AuthOAuthAuto:
 		a.resource = "" // a plain OAuth server, which may well refuse a parameter that it does not know
+	case d.server.TokenExchange != nil && d.server.TokenExchange.Mode == config.ModeOnBehalfOf: // the server has no say in it
+		if a.server, err = d.http.DiscoverProvider(ctx, o.Issuer); err != nil {
+			err = failed(d.server.Slug, "discovery of the identity provider", err)
+		}
+		a.vouched = true
 	case o.TokenEndpoint != "" && o.AuthorizationEndpoint != "":
 		err = d.lookUpTheRest(ctx, a)
 	default:

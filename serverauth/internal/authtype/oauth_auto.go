@@ -17,13 +17,12 @@ import (
 // A server may ask one user for more scopes this often in an hour.
 const maxStepUps = 2
 
-// OAuth is auth_type oauth_auto: each user's own tokens. This file keeps them fresh, and consent.go gets them.
+// OAuth is auth_type oauth_auto: each user's own tokens, or one account's for all. This file keeps them fresh, and consent.go gets them.
 type OAuth struct {
 	*discovery
-	settings    *config.OAuthMetadata
-	binding     string
-	cache       *tokenCache
-	connections store.Table[Connection]
+	*Accounts
+	server   *config.Server
+	settings *config.OAuthMetadata
 
 	// refreshing is held, shared, from the sending of a refresh token until its successor is stored.
 	refreshing sync.RWMutex
@@ -38,8 +37,7 @@ func newOAuth(s *config.Server, env Env) *OAuth {
 	m := s.OAuthMetadata
 	return &OAuth{
 		discovery: newDiscovery(s, env, "oauth_metadata", m.Endpoints, m.Resource), settings: m,
-		binding: config.Fingerprint([]string{s.URL, m.Issuer, m.TokenEndpoint, m.ClientID}),
-		cache:   newTokenCache(store.Trust), connections: Connections(env.DB), unsaved: map[string]*oauthclient.Token{},
+		server: s, Accounts: newAccounts(s, env.DB, []string{s.URL, m.Issuer, m.TokenEndpoint, m.ClientID}), unsaved: map[string]*oauthclient.Token{},
 	}
 }
 
@@ -50,44 +48,22 @@ func (o *OAuth) Close() {
 	o.discovery.Close()
 }
 
-func (o *OAuth) id(personID string) string { return store.ConnectionID(personID, o.server.Slug) }
-
-// Changed drops what is cached of a person's connection, or of everyone's if personID is empty.
-func (o *OAuth) Changed(personID string) { o.cache.forget(personID) }
-
-// Connection returns a person's connection if it belongs to the present settings, or nil.
-func (o *OAuth) Connection(ctx context.Context, personID string) (*Connection, error) {
-	c, err := o.connections.Get(ctx, o.id(personID))
-	if c == nil || c.Binding != o.binding {
-		return nil, err
-	}
-	return c, nil
-}
-
 // Credential implements Source.
 func (o *OAuth) Credential(ctx context.Context, c *caller.Caller) (*Credential, error) {
-	if c.Person.IsService() {
-		return nil, refusal.Newf(refusal.NoUserToken, "The server %q acts for a user, with that user's own account, so a service key, "+
-			"a machine client or an anonymous caller cannot use it; use a key that has a user", o.server.Slug)
-	}
-	credential, err := o.cache.get(ctx, c.PersonID, o.fetcher(c.PersonID))
-	if err == nil && !serves(credential.breadth, c) {
-		return nil, notConnected(o.server.Slug, errors.New("the connection was made with a credential for only some tools"))
-	}
-	return credential, err
+	return o.credential(ctx, c, o.fetcher(o.Owner(c)))
 }
 
 // Challenged implements Source.
 func (o *OAuth) Challenged(ctx context.Context, c *caller.Caller, used *Credential, challenge *Challenge, again bool) error {
 	if challenge.InsufficientScope() {
-		return o.stepUp(ctx, c.PersonID, challenge)
+		return o.stepUp(ctx, o.Owner(c), challenge)
 	}
 	o.forget(challenge)
 	if !again {
-		return o.cache.replace(ctx, c.PersonID, used, o.fetcher(c.PersonID))
+		return o.cache.replace(ctx, o.Owner(c), used, o.fetcher(o.Owner(c)))
 	}
 	// A fresh token was refused too. That ends the connection only if the server has moved to another issuer.
-	if conn, _ := o.Connection(ctx, c.PersonID); conn != nil && o.moved(ctx, conn) {
+	if conn, _ := o.Connection(ctx, o.Owner(c)); conn != nil && o.moved(ctx, conn) {
 		return o.lapse(ctx, conn, errMoved)
 	}
 	return refused(o.server.Slug, challenge)
@@ -142,14 +118,6 @@ func (o *OAuth) current(ctx context.Context, personID, rejected string) (*Connec
 		return nil, o.lapse(ctx, conn, errMoved)
 	}
 	return nil, err
-}
-
-func (o *OAuth) connected(ctx context.Context, personID string) (*Connection, error) {
-	conn, err := o.Connection(ctx, personID)
-	if err == nil && (conn == nil || conn.Token == nil) {
-		err = notConnected(o.server.Slug, nil)
-	}
-	return conn, err
 }
 
 func (o *OAuth) client(ctx context.Context, conn *Connection) (*oauthclient.Client, error) {
@@ -227,7 +195,7 @@ func (o *OAuth) lapse(ctx context.Context, conn *Connection, cause error) error 
 	if err := o.replaceToken(ctx, conn, nil); err != nil {
 		return err
 	}
-	return notConnected(o.server.Slug, errors.Join(cause, o.env.DB.Publish(ctx, store.ConnectionChanged, o.id(conn.Person.ID()))))
+	return notConnected(o.server.Slug, errors.Join(cause, o.announce(ctx, conn.Person.ID())))
 }
 
 // stepUp notes the scopes that the server wants, unless asking the user again cannot help.
@@ -272,6 +240,3 @@ func (o *OAuth) Revoke(ctx context.Context, conn *Connection) error {
 	}
 	return accessErr
 }
-
-// Uses reports whether a connection was made under the server's present settings.
-func (o *OAuth) Uses(c *Connection) bool { return c.Binding == o.binding }

@@ -51,6 +51,9 @@ func New(s *config.Server, env Env) Source {
 	case config.AuthTokenExchange:
 		return newTokenExchange(s, env)
 	}
+	if s.Connects() {
+		return newSecrets(s, env)
+	}
 	return newStatic(s)
 }
 
@@ -58,6 +61,10 @@ func New(s *config.Server, env Env) Source {
 type Credential struct {
 	// WantsMore reports that the server has asked this user for more scopes than the token has.
 	WantsMore bool
+	// Own is the server's settings with the person's secrets in them, and Stamp changes whenever those are given anew.
+	// Both are empty for any other credential.
+	Own   *config.Server
+	Stamp string
 
 	breadth rights.Breadth // of the connection
 	headers http.Header
@@ -134,6 +141,8 @@ func failed(server, step string, err error) error {
 	answer, answered := errors.AsType[*oauthclient.Error](err)
 	status, hasStatus := errors.AsType[*egress.StatusError](err)
 	switch {
+	case answered && answer.Code == "interaction_required":
+		what = "it was refused with interaction_required: the provider wants a new sign-in, a second factor or a consent from the user"
 	case answered && answer.Code != "":
 		what = "it was refused with " + answer.Code
 	case answered:

@@ -3,6 +3,7 @@ package authtype
 import (
 	"cmp"
 	"context"
+	"net/url"
 	"strings"
 
 	"github.com/mcpgw/mcpgw/internal/caller"
@@ -72,6 +73,11 @@ func (x *tokenExchange) fetch(ctx context.Context, subject string) (*Credential,
 	if err != nil {
 		return nil, err
 	}
+	if x.exchange.Mode == config.ModeOnBehalfOf {
+		return x.request(ctx, a, url.Values{
+			"grant_type": {config.GrantJWTBearer}, "requested_token_use": {"on_behalf_of"}, "assertion": {subject}, "scope": {strings.Join(x.settings.Scope, " ")},
+		})
+	}
 	form := x.target(a, grantTokenExchange)
 	form.Set("subject_token", subject)
 	form.Set("subject_token_type", x.subjectType)
@@ -94,7 +100,7 @@ func (x *tokenExchange) fetch(ctx context.Context, subject string) (*Credential,
 		x.env.Fetched(err)
 		return nil, failed(x.server.Slug, "the identity provider's token exchange", err)
 	}
-	form = x.target(a, grantJWTBearer)
+	form = x.target(a, config.GrantJWTBearer)
 	form.Del("audience")
 	form.Set("assertion", grant.Access)
 	return x.request(ctx, a, form)

@@ -32,7 +32,6 @@ var (
 type flow struct {
 	link
 	Browser string `json:"browser,omitempty"`
-	Next    string `json:"next,omitempty"`
 	Holder  string `json:"holder,omitempty"` // whose quota it takes, if not the person's
 	// Onward marks a flow within a client's sign-in, which goes on to Next however the consent ends.
 	Onward  bool                 `json:"onward,omitzero"`
@@ -59,7 +58,7 @@ func (s *Service) Register(mux *httpapi.Mux) {
 func (s *Service) document(w http.ResponseWriter, r *http.Request) error {
 	d := oauthclient.Describe("", s.Config.PublicURL+authtype.CallbackPath)
 	if file := r.PathValue("file"); file != "" {
-		source := s.Sources[strings.TrimSuffix(file, ".json")]
+		source := s.OAuth(strings.TrimSuffix(file, ".json"))
 		if source == nil || source.DocumentURL() != s.Config.PublicURL+r.URL.Path {
 			return refusal.Newf(refusal.NotFound, "There is no such document")
 		}
@@ -81,8 +80,14 @@ func (s *Service) openLink(r *http.Request) (*link, *signin.Session, error) {
 
 type askView struct {
 	Server, Name, Host, Here, Token string
-	ByCode                          bool
+	ByCode, Shared                  bool
 	Other                           string // who is signed in, if that is not who asked
+}
+
+func (s *Service) askView(w http.ResponseWriter, r *http.Request, l *link, byCode bool) askView {
+	return askView{
+		Server: l.Server, Name: pages.Label(l.Name), Here: r.URL.RequestURI(), Token: s.SignIn.FormToken(w, r), ByCode: byCode, Shared: s.Sources[l.Server].Book().Shared(),
+	}
 }
 
 func anotherUser() *refusal.Refusal {
@@ -94,15 +99,17 @@ func (s *Service) ask(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	view := askView{Server: l.Server, Name: pages.Label(l.Name), Here: r.URL.RequestURI(), Token: s.SignIn.FormToken(w, r), ByCode: session == nil}
+	view := s.askView(w, r, l, session == nil)
 	switch {
 	case session == nil && !l.ByCode:
 		return s.SignIn.Ask(w, r, signin.Prompt{Next: view.Here, Purpose: "connect your " + l.Server + " account", Server: l.Server})
 	case session != nil && session.Caller.Person != l.Person:
 		view.Other = session.Name()
 		return pages.Write(w, pages.Refuse(w, anotherUser()), askPage, view)
+	case s.OAuth(l.Server) == nil:
+		return s.showSecrets(w, http.StatusOK, secretsView{askView: view})
 	}
-	if view.Host, err = s.Sources[l.Server].Host(r.Context()); err != nil {
+	if view.Host, err = s.OAuth(l.Server).Host(r.Context()); err != nil {
 		return err
 	}
 	return pages.Write(w, http.StatusOK, askPage, view)
@@ -118,32 +125,42 @@ func (s *Service) decide(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	switch l, session, err := s.openLink(r); {
-	case err != nil:
+	l, session, err := s.openLink(r)
+	if err != nil {
 		return err
-	case form.Get("decision") != "allow":
+	}
+	secrets, _ := s.Sources[l.Server].(*authtype.Secrets)
+	switch {
+	case secrets == nil && form.Get("decision") != "allow":
 		return pages.Write(w, http.StatusOK, donePage, doneView{Server: l.Server, Denied: true})
 	case session == nil && !l.ByCode:
 		return pages.Redirect(w, r.URL.RequestURI())
 	case session != nil && session.Caller.Person != l.Person:
 		return anotherUser()
+	case secrets != nil:
+		return s.takeSecrets(w, r, secrets, l, cmp.Or(session, &signin.Session{}).Caller, form)
 	case session == nil:
 		return s.begin(w, r, &flow{link: *l})
-	default:
-		l.ByCode = false
-		return s.beginAs(w, r, session.Caller, &flow{link: *l})
 	}
+	l.ByCode = false
+	return s.beginAs(w, r, session.Caller, &flow{link: *l})
 }
 
-// Start sends a signed-in browser to the server's consent, and afterwards to the page next.
+// Start sends a signed-in browser to the server's consent, or to the form for its secrets, and afterwards to the page next.
 func (s *Service) Start(w http.ResponseWriter, r *http.Request, c *caller.Caller, server, next string) error {
-	return s.beginAs(w, r, c, &flow{link: link{Person: c.Person, Name: c.Name, Server: server}, Next: next})
+	if s.OAuth(server) != nil {
+		return s.beginAs(w, r, c, &flow{link: link{Person: c.Person, Name: c.Name, Server: server, Next: next}})
+	}
+	location, err := s.link(c, server, next)
+	if err = cmp.Or(s.mayConnect(r.Context(), c, server), err); err != nil {
+		return err
+	}
+	return pages.Redirect(w, location)
 }
 
 // Connect is Start within a client's sign-in. If the consent fails, the sign-in still completes, and the client is offered the connect tool.
 func (s *Service) Connect(w http.ResponseWriter, r *http.Request, c *caller.Caller, server, next string) error {
-	f := &flow{link: link{Person: c.Person, Name: c.Name, Server: server}, Next: next, Onward: true}
-	f.Holder = c.Holder()
+	f := &flow{link: link{Person: c.Person, Name: c.Name, Server: server, Next: next}, Holder: c.Holder(), Onward: true}
 	return s.onward(w, f, s.begin(w, r, f))
 }
 
@@ -164,7 +181,7 @@ func (s *Service) beginAs(w http.ResponseWriter, r *http.Request, c *caller.Call
 }
 
 func (s *Service) begin(w http.ResponseWriter, r *http.Request, f *flow) error {
-	ctx, source, state := r.Context(), s.Sources[f.Server], secret.Random()
+	ctx, source, state := r.Context(), s.OAuth(f.Server), secret.Random()
 	if source == nil {
 		return errNoServer()
 	}
@@ -189,7 +206,7 @@ func (s *Service) callback(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	// The flow is spent even in the wrong browser, so that whoever began it cannot finish it with a code that someone else earned.
-	if f == nil || f.Browser != browser || s.Sources[f.Server] == nil {
+	if f == nil || f.Browser != browser || s.OAuth(f.Server) == nil {
 		return refusal.Newf(refusal.BadRequest, "This attempt to connect has expired, or was started in another browser, so nothing is connected")
 	}
 	return s.onward(w, f, s.finish(w, r, f))
@@ -204,24 +221,29 @@ func (s *Service) finish(w http.ResponseWriter, r *http.Request, f *flow) error 
 	if session == nil && !f.ByCode || session != nil && session.Caller.Person != f.Person {
 		return anotherUser()
 	}
-	conn, err := s.Sources[f.Server].Finish(ctx, f.Pending, r.URL.Query())
+	conn, err := s.OAuth(f.Server).Finish(ctx, f.Pending, r.URL.Query())
 	if errors.Is(err, authtype.ErrRegistrationDied) && !f.Retried {
 		f.Retried = true
 		return s.begin(w, r, f)
 	} else if err != nil {
 		return err
 	}
-	view := doneView{Server: f.Server, Name: pages.Label(f.Name)}
-	if session != nil {
-		err = s.save(ctx, session.Caller, conn)
+	return s.keep(w, r, &f.link, cmp.Or(session, &signin.Session{}).Caller, conn)
+}
+
+// keep stores a connection for who or, if the browser is not signed in and that is nil, holds it for a code.
+func (s *Service) keep(w http.ResponseWriter, r *http.Request, l *link, who *caller.Caller, conn *authtype.Connection) (err error) {
+	view := doneView{Server: l.Server, Name: pages.Label(l.Name)}
+	if who != nil {
+		err = s.save(r.Context(), who, conn)
 	} else {
-		view.Code, err = s.hold(ctx, conn)
+		view.Code, err = s.hold(r.Context(), conn)
 	}
 	switch {
 	case err != nil:
 		return err
-	case f.Next != "":
-		return pages.Redirect(w, f.Next)
+	case l.Next != "":
+		return pages.Redirect(w, l.Next)
 	}
 	return pages.Write(w, http.StatusOK, donePage, view)
 }

@@ -1,4 +1,4 @@
-// Package connect gets a user's consent for servers with auth_type oauth_auto: the links, the pages, and the "connect"
+// Package connect gets a user's consent, or their own secrets, for the servers that need one: the links, the pages, and the "connect"
 // tool that stands in for a server until then.
 //
 // A connection is stored only for the person who asked for it. Either the browser is signed in as that person, or the
@@ -8,8 +8,6 @@ package connect
 import (
 	"cmp"
 	"context"
-	"strings"
-	"sync"
 	"time"
 
 	"github.com/mcpgw/mcpgw/internal/access/switches"
@@ -38,8 +36,10 @@ type Service struct {
 	Audit    *audit.Trail
 	Switches *switches.Board
 	Watcher  *Watcher
-	// Sources has an entry for each oauth_auto server.
-	Sources map[string]*authtype.OAuth
+	// Sources has an entry for each server that needs an account to be connected.
+	Sources map[string]authtype.Connected
+	// Try makes a request to a server whose settings hold the caller's secrets.
+	Try func(ctx context.Context, c *caller.Caller, s *config.Server) error
 	// Report is told of a failure that no response will show.
 	Report func(server string, err error)
 }
@@ -50,7 +50,14 @@ type link struct {
 	Name   string        `json:"n"`
 	Server string        `json:"s"`
 	// ByCode marks a person who may have no way to sign in at a browser.
-	ByCode bool `json:"c,omitzero"`
+	ByCode bool   `json:"c,omitzero"`
+	Next   string `json:"next,omitempty"` // the page to go on to
+}
+
+// OAuth returns the source of a server with auth_type oauth_auto, or nil.
+func (s *Service) OAuth(server string) *authtype.OAuth {
+	source, _ := s.Sources[server].(*authtype.OAuth)
+	return source
 }
 
 func (s *Service) links() secret.Tickets[link] {
@@ -59,29 +66,64 @@ func (s *Service) links() secret.Tickets[link] {
 
 func byCode(c *caller.Caller) bool { return c.Way == config.AcceptJWT }
 
-// Link returns the URL at which the caller connects to a server.
-func (s *Service) Link(c *caller.Caller, server string) (string, error) {
-	ticket, err := s.links().Issue(link{c.Person, c.Claims.String("email", "preferred_username", "sub"), server, byCode(c)}, "", linkLifetime)
+// link returns the URL at which the caller connects to a server.
+func (s *Service) link(c *caller.Caller, server, next string) (string, error) {
+	ticket, err := s.links().Issue(link{c.Person, c.Claims.String("email", "preferred_username", "sub"), server, byCode(c), next}, "", linkLifetime)
 	return s.Config.PublicURL + "/oauth/connect?link=" + ticket, err
 }
 
-// Needed reports whether the server wants a consent that the caller, who may be nil, has not given.
+// Needed reports whether the server wants a consent or a secret that has not been given.
 func (s *Service) Needed(ctx context.Context, c *caller.Caller, server string) bool {
-	source := s.Sources[server]
-	if source == nil || c == nil {
-		return source != nil
+	if s.Sources[server] == nil {
+		return false
 	}
-	conn, err := source.Connection(ctx, c.PersonID)
-	return err == nil && (conn == nil || conn.Token == nil || len(conn.Wanted) > 0 || !conn.Serves(c))
+	book := s.Sources[server].Book()
+	conn, err := book.Connection(ctx, book.Owner(c))
+	return err == nil && (!conn.Live() || len(conn.Wanted) > 0 || !conn.Serves(c))
+}
+
+// WantsConsent reports whether a sign-in of the caller, who may be nil, goes on to the server's own consent page.
+func (s *Service) WantsConsent(ctx context.Context, c *caller.Caller, server string) bool {
+	source := s.OAuth(server)
+	return source != nil && !source.Shared() && (c == nil || s.Needed(ctx, c, server))
+}
+
+// The states of a connection.
+const (
+	StatusConnected = "connected"
+	StatusLapsed    = "lapsed"
+	StatusMissing   = "not connected"
+)
+
+// SharedStatus returns the state of each shared account, by server. It leaves out those that the store cannot tell of.
+func (s *Service) SharedStatus(ctx context.Context) map[string]string {
+	states := map[string]string{}
+	for slug, source := range s.Sources {
+		if !source.Book().Shared() {
+			continue
+		}
+		switch conn, err := source.Book().Connection(ctx, authtype.Everyone.ID()); {
+		case conn.Live():
+			states[slug] = StatusConnected
+		case conn != nil:
+			states[slug] = StatusLapsed
+		case err == nil:
+			states[slug] = StatusMissing
+		}
+	}
+	return states
 }
 
 // mayConnect is asked before the browser leaves for the server's consent, and again before the result is kept.
 func (s *Service) mayConnect(ctx context.Context, c *caller.Caller, server string) error {
-	source := s.Sources[server]
-	if source == nil {
+	if s.Sources[server] == nil {
 		return errNoServer()
 	}
-	conn, err := source.Connection(ctx, c.PersonID)
+	book := s.Sources[server].Book()
+	if book.Shared() && !c.Everywhere(rights.Administer) {
+		return refusal.Newf(refusal.MissingRole, "Everyone shares one account at this server, and only an ADMIN connects it")
+	}
+	conn, err := book.Connection(ctx, book.Owner(c))
 	return cmp.Or(s.Switches.Stops(c), s.reaches(c, server), err, conn.MayEnd(c))
 }
 
@@ -114,7 +156,12 @@ func (s *Service) save(ctx context.Context, c *caller.Caller, conn *authtype.Con
 	if err := s.mayConnect(ctx, c, conn.Server); err != nil {
 		return err
 	}
-	if err := s.Sources[conn.Server].Save(ctx, c, conn); err != nil {
+	if conn.Secrets != nil {
+		if err := s.try(ctx, c, conn); err != nil {
+			return err
+		}
+	}
+	if err := s.Sources[conn.Server].Book().Save(ctx, c, conn); err != nil {
 		return err
 	}
 	s.record(ctx, "connected", conn)
@@ -139,7 +186,7 @@ func (s *Service) Disconnect(ctx context.Context, id string) (revoked bool, err 
 		return false, err
 	}
 	s.record(ctx, "disconnected", conn)
-	source := s.Sources[conn.Server]
+	source := s.OAuth(conn.Server)
 	if source == nil || conn.Token == nil || conn.Authority.RevocationEndpoint == "" {
 		return false, err
 	}
@@ -148,47 +195,4 @@ func (s *Service) Disconnect(ctx context.Context, id string) (revoked bool, err 
 		return false, err
 	}
 	return true, err
-}
-
-// Watcher tells those who wait when a connection changes, on any replica.
-type Watcher struct {
-	mu      sync.Mutex
-	waiting map[string]map[chan struct{}]struct{}
-}
-
-// NewWatcher returns a watcher. It calls forget with the person and the server before it wakes anyone,
-// and with neither if changes may have been missed.
-func NewWatcher(db *store.DB, forget func(personID, server string)) *Watcher {
-	w := &Watcher{waiting: map[string]map[chan struct{}]struct{}{}}
-	db.On(store.Missed, func(string) { forget("", "") })
-	db.On(store.ConnectionChanged, func(id string) {
-		person, server, _ := strings.Cut(id, "/")
-		forget(person, server)
-		w.mu.Lock()
-		defer w.mu.Unlock()
-		for changed := range w.waiting[id] {
-			select {
-			case changed <- struct{}{}:
-			default:
-			}
-		}
-	})
-	return w
-}
-
-func (w *Watcher) watch(id string) (changed chan struct{}, stop func()) {
-	changed = make(chan struct{}, 1)
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if w.waiting[id] == nil {
-		w.waiting[id] = map[chan struct{}]struct{}{}
-	}
-	w.waiting[id][changed] = struct{}{}
-	return changed, func() {
-		w.mu.Lock()
-		defer w.mu.Unlock()
-		if delete(w.waiting[id], changed); len(w.waiting[id]) == 0 {
-			delete(w.waiting, id)
-		}
-	}
 }

@@ -12,7 +12,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/mcp/catalog"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/store"
+	"github.com/mcpgw/mcpgw/internal/rights"
 )
 
 const (
@@ -54,13 +54,23 @@ func (s *account) connected(ctx context.Context, r *bridge.Request) error {
 	return err
 }
 
+func (s *account) leftToAdmins(c *caller.Caller) bool {
+	return s.Sources[s.server].Book().Shared() && (!c.Can(rights.Administer) || c.Person.IsService())
+}
+
 func (s *account) instructions(r *bridge.Request, more bool) (string, error) {
-	link, err := s.Link(r.Caller, s.server)
+	if s.leftToAdmins(r.Caller) {
+		return fmt.Sprintf("Everyone shares one account at %s, and an admin of the gateway must connect it, at %s/console.", s.server, s.Config.PublicURL), nil
+	}
+	link, err := s.link(r.Caller, s.server, "")
 	text := fmt.Sprintf("To use %s, the user must connect their account.", s.server)
 	if more {
 		text = fmt.Sprintf("For this, %s needs the user's consent to more permissions.", s.server)
 	}
 	text += " Ask the user to open this link in their browser:\n\n" + link + "\n\n"
+	if s.OAuth(s.server) == nil {
+		text += "They give their secret on that page. Never ask for it in the chat. "
+	}
 	if byCode(r.Caller) {
 		return text + fmt.Sprintf("If the last page shows a code, call the tool %q with that code. Then try again.", rpc.ConnectTool), err
 	}
@@ -76,7 +86,9 @@ func announce(r *bridge.Request, out bridge.Sink) {
 
 func (s *account) tool(ctx context.Context, r *bridge.Request, out bridge.Sink) (rpc.Object, error) {
 	if code := r.Params.Object("arguments").String("code"); code != "" {
-		if found, err := s.confirm(ctx, r.Caller, s.server, code); err != nil {
+		if found, err := s.confirm(ctx, r.Caller, s.server, code); found && refusal.Is(err, refusal.BadRequest) {
+			return bridge.TextResult(refusal.From(err).Description+". Call this tool without a code to start again.", true), nil
+		} else if err != nil {
 			return nil, err
 		} else if !found && s.Needed(ctx, r.Caller, s.server) {
 			return bridge.TextResult("That code is wrong, has expired, or is for another user. Call this tool without a code to start again.", true), nil
@@ -95,14 +107,16 @@ func (s *account) tool(ctx context.Context, r *bridge.Request, out bridge.Sink) 
 			"If they do not appear, the user must restart the client.", s.server), false), nil
 	}
 	// A fault in discovery is better told now than after the user has signed in.
-	if _, err := s.Sources[s.server].Host(ctx); err != nil {
-		return nil, err
+	if source := s.OAuth(s.server); source != nil {
+		if _, err := source.Host(ctx); err != nil {
+			return nil, err
+		}
 	}
-	if elicited || r.Client.Capabilities.Object("elicitation")["url"] == nil {
+	if elicited || s.leftToAdmins(r.Caller) || r.Client.Capabilities.Object("elicitation")["url"] == nil {
 		text, err := s.instructions(r, false)
 		return bridge.TextResult(text, false), err
 	}
-	link, err := s.Link(r.Caller, s.server)
+	link, err := s.link(r.Caller, s.server, "")
 	question := rpc.Object{"method": rpc.Raw("elicitation/create"), "params": rpc.Raw(map[string]string{
 		"mode": "url", "url": link, "message": "Connect your " + s.server + " account.",
 	})}
@@ -112,7 +126,7 @@ func (s *account) tool(ctx context.Context, r *bridge.Request, out bridge.Sink) 
 }
 
 func (s *account) awaitConsent(ctx context.Context, r *bridge.Request) {
-	changed, stop := s.Watcher.watch(store.ConnectionID(r.Caller.PersonID, s.server))
+	changed, stop := s.watch(r.Caller, s.server)
 	defer stop()
 	ctx, cancel := context.WithTimeout(ctx, elicitWait)
 	defer cancel()

@@ -10,11 +10,10 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
-	"github.com/mcpgw/mcpgw/internal/store"
 	"github.com/mcpgw/mcpgw/serverauth/internal/authtype"
 )
 
-// Wrap returns the backend of an oauth_auto server, with the gateway answering wherever the user's consent is missing.
+// Wrap returns the backend of a server, with the gateway answering wherever the connection is missing.
 func (s *Service) Wrap(server string, inner bridge.Backend) bridge.Backend {
 	return (&account{s, server, inner}).call
 }
@@ -58,7 +57,7 @@ func (s *account) call(ctx context.Context, r *bridge.Request, out bridge.Sink) 
 // listen announces new lists whenever the user connects or disconnects, and in between passes on the server's own changes.
 // If the server fails meanwhile, it is tried again.
 func (s *account) listen(ctx context.Context, r *bridge.Request, out bridge.Sink) error {
-	changed, stop := s.Watcher.watch(store.ConnectionID(r.Caller.PersonID, s.server))
+	changed, stop := s.watch(r.Caller, s.server)
 	defer stop()
 	for filter := bridge.FilterOf(r); ; {
 		listening, cancel := context.WithCancel(ctx)

@@ -79,6 +79,24 @@ func (c *Client) OAuth() *authtype.OAuth {
 	return source
 }
 
+// Connected returns the source of a server that needs an account to be connected, and nil for any other.
+func (c *Client) Connected() authtype.Connected {
+	source, _ := c.Source.(authtype.Connected)
+	return source
+}
+
+// SettingsOf returns the server's settings with the caller's own secrets in them, and a stamp that changes with those.
+func (c *Client) SettingsOf(ctx context.Context, who *caller.Caller) (own *config.Server, stamp string, err error) {
+	if len(c.settings.UserSecrets) == 0 {
+		return c.settings, "", nil
+	}
+	credential, err := c.Source.Credential(ctx, who)
+	if err != nil {
+		return nil, "", err
+	}
+	return credential.Own, credential.Stamp, nil
+}
+
 // IdentityOf returns the value that tells the server who is calling, or "" if it is told nothing.
 func (c *Client) IdentityOf(who *caller.Caller) (string, error) {
 	if c.identity == nil {
@@ -101,6 +119,9 @@ func (c *Client) Preview(out *relay.Outgoing, credential *authtype.Credential, i
 			r.Header[name] = []string{"a JWT with " + string(payload)}
 		} else if isSecret || isIdentity && c.settings.Identity.Method == config.IdentityBearer {
 			r.Header[name] = []string{mask(values[0])}
+		}
+		if credential.Own != nil && credential.Headers()[name] != nil {
+			r.Header[name] = []string{"[the caller's own secret]"}
 		}
 	}
 	return r.Header, nil

@@ -2,11 +2,13 @@ package upstream
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 	"io"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 	"time"
 
@@ -24,7 +26,9 @@ func (c *Client) Exchange(ctx context.Context, out *relay.Outgoing) (*http.Respo
 	}
 	var used *authtype.Credential
 	resp, err := authtype.Send(ctx, c.Source, out.Caller, func(credential *authtype.Credential) (*http.Response, error) {
-		used = credential
+		if used = credential; credential.Stamp != "" {
+			return c.stamped(ctx, *out, credential, who)
+		}
 		return c.follow(ctx, out, credential, who)
 	})
 	if err != nil {
@@ -38,6 +42,23 @@ func (c *Client) Exchange(ctx context.Context, out *relay.Outgoing) (*http.Respo
 		return nil, relay.Failure(ctx, c.settings.Slug, err)
 	}
 	return resp, nil
+}
+
+// stamped ties the server's sessions to the person's present secrets. One that was opened with earlier ones, which may be
+// another account's, is answered as one that the server has forgotten.
+func (c *Client) stamped(ctx context.Context, out relay.Outgoing, credential *authtype.Credential, who string) (*http.Response, error) {
+	if out.Session != "" && !strings.HasPrefix(out.Session, credential.Stamp) {
+		const body = `{"jsonrpc":"2.0","id":null,"error":{"code":-32001,"message":"Session not found"}}`
+		return &http.Response{
+			StatusCode: http.StatusNotFound, Header: http.Header{"Content-Type": {"application/json"}}, Body: io.NopCloser(strings.NewReader(body)), ContentLength: int64(len(body)),
+		}, nil
+	}
+	out.Session = strings.TrimPrefix(out.Session, credential.Stamp)
+	resp, err := c.follow(ctx, &out, credential, who)
+	if err == nil && resp.Header.Get(rpc.HeaderSession) != "" {
+		resp.Header.Set(rpc.HeaderSession, credential.Stamp+resp.Header.Get(rpc.HeaderSession))
+	}
+	return resp, err
 }
 
 // follow sends the request, and again to where a redirect within the origin points, as from /mcp to /mcp/.
@@ -143,8 +164,9 @@ func (c *Client) redact(text string, used *authtype.Credential) string {
 			secrets = append(secrets, values[0][strings.LastIndexByte(values[0], ' ')+1:])
 		}
 	}
-	for _, value := range secrets {
-		if len(value) >= 12 {
+	own := cmp.Or(used.Own, c.settings).Secrets
+	for _, value := range append(secrets, own...) {
+		if len(value) >= 12 || slices.Contains(own, value) {
 			text = strings.ReplaceAll(text, value, "[redacted]")
 		}
 	}

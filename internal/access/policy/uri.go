@@ -1,0 +1,129 @@
+package policy
+
+import (
+	"errors"
+	"fmt"
+	"path"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+
+	"golang.org/x/text/unicode/norm"
+
+	"github.com/mcpgw/mcpgw/internal/claims"
+	"github.com/mcpgw/mcpgw/internal/config"
+)
+
+const maxURI = 8 << 10
+
+// readings are the things that servers may take one URI for. They differ in whether they decode it, where they think it ends,
+// and whether ".." can climb over its host. allow must fit every reading, and deny need fit only one.
+type readings struct {
+	whole []string // with the query
+	paths []string // without
+}
+
+func isControl(r rune) bool { return r < ' ' || r == 0x7f }
+
+var escape = regexp.MustCompile(`%[0-9a-fA-F]{2}`)
+
+// plain decodes a URI for as long as that changes it, and spells its separators, scheme and host in one way.
+func plain(uri string) string {
+	for i := 0; i < 8 && strings.Contains(uri, "%"); i++ {
+		uri = escape.ReplaceAllStringFunc(uri, func(code string) string {
+			b, _ := strconv.ParseUint(code[1:], 16, 8) // the pattern has checked it
+			return string([]byte{byte(b)})
+		})
+	}
+	origin, rest := cutOrigin(norm.NFC.String(strings.ReplaceAll(uri, `\`, "/")))
+	return strings.ToLower(origin) + rest
+}
+
+// cutOrigin splits a URI after its host or, if it has none, after its scheme.
+func cutOrigin(uri string) (origin, rest string) {
+	end := strings.IndexAny(uri, ":/?#") + 1
+	if end == 0 || uri[end-1] != ':' {
+		return "", uri
+	}
+	if host, ok := strings.CutPrefix(uri[end:], "//"); ok {
+		end += 2 + strings.IndexAny(host+"/", "/?#")
+	}
+	return uri[:end], uri[end:]
+}
+
+// resolved returns a URI with its dot segments gone: as a URL parser does it, and as a server that joins paths does.
+func resolved(uri string) []string {
+	if !strings.Contains(uri, "..") && !strings.Contains(uri, "/.") && !strings.Contains(uri, "./") && strings.Count(uri, "//") < 2 {
+		return []string{uri}
+	}
+	clean := func(rest string) string {
+		trimmed := strings.TrimLeft(rest, "/")
+		cleaned := rest[:min(len(rest)-len(trimmed), 3)] + strings.TrimPrefix(path.Clean("/"+trimmed), "/")
+		if strings.HasPrefix(path.Clean(trimmed), "..") { // above the server's own root, which no pattern can be meant to allow
+			return "\x00"
+		} else if strings.HasSuffix(rest, "/") && !strings.HasSuffix(cleaned, "/") {
+			cleaned += "/"
+		}
+		return cleaned
+	}
+	origin, rest := cutOrigin(uri)
+	scheme := origin[:strings.IndexByte(origin, ':')+1]
+	return []string{uri, origin + clean(rest), scheme + clean(uri[len(scheme):])}
+}
+
+func readURI(uri string) (r readings) {
+	if len(uri) > maxURI {
+		return r
+	}
+	before := func(text, marks string) string { return text[:strings.IndexAny(text+marks[:1], marks)] }
+	for _, form := range []func(marks string) string{
+		func(marks string) string { return plain(before(uri, marks)) },
+		func(marks string) string { return before(plain(uri), marks) },
+	} {
+		r.whole, r.paths = append(r.whole, resolved(form("#"))...), append(r.paths, resolved(form("?#"))...)
+	}
+	r.whole = append(r.whole, resolved(plain(uri))...)
+	return r
+}
+
+// loose is the form in which deny compares: without letter case, user, port, or empty segments.
+func loose(uri string) string {
+	origin, rest := cutOrigin(Fold(strings.TrimSpace(uri)))
+	if scheme, host, ok := strings.Cut(origin, "://"); ok {
+		host = strings.TrimSuffix(config.HostName(host[strings.LastIndexByte(host, '@')+1:]), ".")
+		if scheme == "file" && host == "localhost" {
+			host = ""
+		}
+		origin = scheme + ":/" + host
+	}
+	scheme, rest, _ := strings.Cut(origin+rest, ":")
+	return scheme + ":" + strings.Join(strings.FieldsFunc(rest, func(r rune) bool { return r == '/' }), "/")
+}
+
+func (r readings) check(p *config.ToolPolicy, set claims.Set) error {
+	all := slices.Concat(r.whole, r.paths)
+	if len(all) == 0 || all[0] == "" || slices.ContainsFunc(all, func(uri string) bool { return strings.ContainsFunc(uri, isControl) || escape.MatchString(uri) }) {
+		return errors.New("the URI is missing, is over 8 KiB, has control characters, or climbs above its root")
+	}
+	allows := func(pattern string) bool {
+		pattern, needed := plain(pattern), all
+		if strings.Contains(pattern, "=") { // it is about the query
+			needed = r.whole
+		}
+		return !slices.ContainsFunc(needed, func(uri string) bool { return !Match(pattern, uri) })
+	}
+	if p.Allow != nil && !slices.ContainsFunc(p.Allow, allows) {
+		return errors.New("allow has no pattern for the URI, in every way that a server may read it")
+	}
+	names := func(pattern string) bool {
+		exact := Fold(plain(pattern))
+		return slices.ContainsFunc(all, func(uri string) bool {
+			return Match(exact, Fold(uri)) || strings.Contains(exact, ":") && (Match(loose(exact), loose(uri)) || Match(loose(exact), loose(uri)+"/"))
+		})
+	}
+	if i := slices.IndexFunc(p.Deny, names); i >= 0 {
+		return fmt.Errorf("deny has %q", p.Deny[i])
+	}
+	return checkRules(p, names, set)
+}

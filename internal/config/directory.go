@@ -1,0 +1,88 @@
+package config
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/mcpgw/mcpgw/internal/claims"
+)
+
+// This file has the settings that follow the company's directory.
+
+// Assignment gives a workspace, a role or both to those whose claims pass.
+type Assignment struct {
+	ClaimValues claims.Rules `json:"claimValues"`
+	Workspace   string       `json:"workspace"`
+	Role        string       `json:"role"`
+}
+
+// Assign returns the first assignment that fits, and its place in the list from 1. If none does, both are zero.
+func Assign(list []Assignment, set claims.Set) (Assignment, int) {
+	for i, a := range list {
+		if a.ClaimValues.Check(set) == nil {
+			return a, i + 1
+		}
+	}
+	return Assignment{}, 0
+}
+
+func (l *loader) checkAssign(path string, list []Assignment, kind string, workspaces map[string]*Workspace) {
+	for i := range list {
+		at, a := index(path, i), &list[i]
+		if len(a.ClaimValues) == 0 || a.Workspace+a.Role == "" {
+			l.errorf(at, "an entry of assign needs claimValues, and a workspace or a role")
+		}
+		l.checkRules(at+"/claimValues", a.ClaimValues)
+		if refers(l, at+"/workspace", kind, a.Workspace, workspaces); a.Role != "" {
+			l.keyword(at+"/role", &a.Role, Roles()...)
+		}
+	}
+}
+
+// Access narrows a server to some of the people in its workspaces. Either list admits.
+type Access struct {
+	Users       []string     `json:"users"`
+	ClaimValues claims.Rules `json:"claimValues"`
+
+	own, provided []string // the entries of Users that name the gateway's own callers, and those that may name a provider's
+}
+
+// Names reports whether Users has the caller with these claims. own tells whether the gateway itself vouches for them.
+func (a *Access) Names(set claims.Set, own bool) bool {
+	if own {
+		return slices.Contains(a.own, set.String("sub"))
+	}
+	email := set.String("email")
+	return slices.ContainsFunc(a.provided, func(name string) bool {
+		return name == set.String("sub") || strings.Contains(name, "@") && strings.ToLower(name) == asciiLower(email) && set.String("email_verified") != "false"
+	})
+}
+
+// asciiLower leaves other letters alone, since some of them have an ASCII letter as their lower case.
+func asciiLower(s string) string {
+	return strings.Map(func(r rune) rune {
+		if r >= 'A' && r <= 'Z' {
+			return r + 'a' - 'A'
+		}
+		return r
+	}, s)
+}
+
+func (l *loader) checkWhoMayUse(path string, a *Access) {
+	if a == nil {
+		return
+	}
+	l.checkRules(path+"/claimValues", a.ClaimValues)
+	for i, name := range a.Users {
+		l.required(index(path+"/users", i), name)
+		a.own = append(a.own, name)
+		for user, u := range l.cfg.Users {
+			if strings.EqualFold(u.Email, name) {
+				a.own = append(a.own, user)
+			}
+		}
+		if prefix, _, _ := strings.Cut(name, ":"); l.cfg.Users[name] == nil && !slices.Contains([]string{"key", "client", "user"}, prefix) && !strings.HasPrefix(name, "workspace/") {
+			a.provided = append(a.provided, name)
+		}
+	}
+}
