@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 
@@ -18,14 +19,21 @@ import (
 
 func (a *app) importCommand() *cobra.Command {
 	return &cobra.Command{
-		Use: "import FILE", Short: "Print servers.yaml entries for the MCP file of Claude Desktop, Claude Code, Cursor or VS Code", Args: cobra.ExactArgs(1),
-		Example: "  mcpgw import ~/.cursor/mcp.json > servers.yaml",
+		Use: "import FILE", Short: "Print servers.yaml entries for the servers in an MCP client's file", Args: cobra.ExactArgs(1),
+		Long: "Print servers.yaml entries for the servers in the file of Claude Desktop, Claude Code, Cursor, VS Code, Codex,\n" +
+			"Gemini CLI, opencode or the MCP Inspector. Name the file where it lies, since that tells where its relative paths start.",
+		Example: "  mcpgw import ~/.cursor/mcp.json > servers.yaml\n  mcpgw import ~/.codex/config.toml",
 		RunE: func(cmd *cobra.Command, args []string) error {
 			data, err := textfile.Read(args[0])
 			if err != nil {
 				return err
 			}
-			result, err := importer.Convert(data)
+			path, err := filepath.Abs(args[0])
+			if err != nil {
+				return err
+			}
+			home, _ := os.UserHomeDir() // without one, a client's folder is taken for a project's
+			result, err := importer.Convert(importer.Source{Data: data, Path: path, Home: home})
 			if err != nil {
 				return fmt.Errorf("%s cannot be imported: %w", args[0], err)
 			}

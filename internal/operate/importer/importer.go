@@ -1,20 +1,13 @@
-// Package importer turns the MCP file of Claude Desktop, Claude Code, Cursor or VS Code into entries for servers.yaml.
-// Whatever looks like a secret, by its name or its shape, becomes a ${VARIABLE}, and a note says where its value is.
 package importer
 
 import (
 	"bytes"
-	"cmp"
 	"errors"
 	"fmt"
-	"maps"
 	"regexp"
-	"slices"
 	"strings"
 	"unicode"
-	"unicode/utf8"
 
-	"github.com/tailscale/hujson"
 	"go.yaml.in/yaml/v3"
 	"golang.org/x/text/unicode/norm"
 
@@ -22,64 +15,62 @@ import (
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
 
+// Source is a client's file. Nothing else is read from the disk.
+type Source struct {
+	Data []byte // as textfile has normalized it
+	Path string // absolute; it tells whose file this is, and which project's
+	Home string // the user's home directory, in which a client's folder belongs to no project
+}
+
 // Result is the converted file.
 type Result struct {
 	YAML  string   `json:"yaml"`
 	Notes []string `json:"notes"` // what to set, and what could not be carried over
 }
 
-// server is an entry of servers.yaml.
-type server struct {
-	URL       string            `yaml:"url,omitempty"`
-	Transport string            `yaml:"transport,omitempty"`
-	Command   string            `yaml:"command,omitempty"`
-	Args      []string          `yaml:"args,omitempty,flow"`
-	Dir       string            `yaml:"cwd,omitempty"`
-	Env       map[string]string `yaml:"env,omitempty"`
-	AuthType  string            `yaml:"auth_type,omitempty"`
-	OAuth     map[string]string `yaml:"oauth_metadata,omitempty"`
-	Headers   map[string]string `yaml:"headers,omitempty"`
-	Always    map[string]string `yaml:"passthrough_headers,omitempty"`
-	Tools     *tools            `yaml:"tools,omitempty"`
+// file is a source that is being read.
+type file struct {
+	Source
+	root      rpc.Object
+	entries   []*entry
+	notes     []string
+	variables map[string]bool // the names that the file uses, and those that have been given out
 }
 
-type tools struct {
-	Deny []string `yaml:"deny,flow"`
-}
-
-// Convert reads a file that textfile has normalized. It may have comments and trailing commas.
-func Convert(data []byte) (*Result, error) {
-	root, err := parse(data)
+// Convert reads the file of Claude Desktop, Claude Code, Cursor, VS Code, Codex, Gemini CLI, opencode or the MCP Inspector.
+func Convert(source Source) (*Result, error) {
+	root, err := parse(source)
 	if err != nil {
 		return nil, err
 	}
-	result, servers, variables := &Result{}, map[string]*server{}, map[string]bool{}
-	blocks := []rpc.Object{root.Object("mcpServers"), root.Object("servers"), root.Object("mcp").Object("servers"), root.Object("mcp.servers")}
-	projects := root.Object("projects") // ~/.claude.json
-	for _, path := range slices.Sorted(maps.Keys(projects)) {
-		blocks = append(blocks, projects.Object(path).Object("mcpServers"))
+	f := &file{Source: source, root: root, variables: map[string]bool{}}
+	switch {
+	case root.Has("mcp_servers"):
+		f.readCodex()
+	case f.isOpencode():
+		f.readOpencode()
+	case f.isGemini():
+		f.readGemini()
+	default:
+		f.readMCPJSON()
 	}
-	seen := map[string]bool{}
-	for _, block := range blocks {
-		for _, name := range slices.Sorted(maps.Keys(block)) {
-			identity := name + string(rpc.Raw(block.Object(name)))
-			if seen[identity] {
-				continue
-			}
-			seen[identity] = true
-			e := &entry{name: name, slug: slugFor(name, servers), fields: block.Object(name), result: result, variables: variables}
-			if converted := e.convert(); converted != nil {
-				if servers[e.slug] = converted; e.slug != name {
-					e.note("is named %s here", e.slug)
-				}
-			}
+	if len(f.entries) == 0 {
+		return nil, errors.New(`it has no MCP servers under "mcpServers", "servers", "mcp" or "mcp_servers"`)
+	}
+	servers, notes := map[string]*server{}, []string{}
+	for _, e := range f.entries {
+		e.slug = slugFor(e.name, servers)
+		if s, err := e.server(); err != nil {
+			e.notes = []string{err.Error() + ", and was left out"}
+		} else {
+			servers[e.slug] = s
+		}
+		for _, note := range e.notes {
+			notes = append(notes, fmt.Sprintf("%q %s.", e.name, note))
 		}
 	}
-	if len(seen) == 0 {
-		return nil, errors.New(`it has no MCP servers under "mcpServers", "servers" or "mcp"`)
-	}
 	if len(servers) == 0 {
-		return nil, fmt.Errorf("none of its servers can be carried over: %s", strings.Join(result.Notes, " "))
+		return nil, fmt.Errorf("none of its servers can be carried over: %s", strings.Join(notes, " "))
 	}
 	var out bytes.Buffer
 	encoder := yaml.NewEncoder(&out)
@@ -87,29 +78,20 @@ func Convert(data []byte) (*Result, error) {
 	if err := errors.Join(encoder.Encode(map[string]map[string]*server{"servers": servers}), encoder.Close()); err != nil {
 		return nil, err
 	}
-	result.YAML = out.String()
-	return result, nil
+	return &Result{YAML: out.String(), Notes: append(notes, f.notes...)}, nil
 }
 
-func parse(data []byte) (rpc.Object, error) {
-	if len(bytes.TrimSpace(data)) == 0 {
-		return nil, errors.New("it is empty")
+// noteSettings reports those of the settings, given as dotted paths, that the file has beside its servers.
+func (f *file) noteSettings(paths ...string) {
+	for _, path := range paths {
+		holder, name := f.root, path
+		if outer, inner, nested := strings.Cut(path, "."); nested {
+			holder, name = f.root.Object(outer), inner
+		}
+		if holder.Has(name) {
+			f.notes = append(f.notes, fmt.Sprintf("The file has %q, which may bear on its servers and was not carried over.", path))
+		}
 	}
-	// The parser recurses without a limit, and this many levels fit its stack.
-	if bytes.Count(data, []byte("["))+bytes.Count(data, []byte("{")) > 200_000 {
-		return nil, errors.New("it is too deeply nested, or too large, to be a client's config")
-	}
-	// The newline ends a comment on the last line. Bytes of a legacy code page do no harm in comments.
-	standard, err := hujson.Standardize(append(bytes.ToValidUTF8(data, []byte("\ufffd")), '\n'))
-	if err != nil {
-		// The parser's message can quote a secret, so only its position is kept.
-		return nil, fmt.Errorf("it is not JSON (comments and trailing commas are fine) at %s", cmp.Or(regexp.MustCompile(`line \d+, column \d+`).FindString(err.Error()), "its start"))
-	}
-	root := rpc.As[rpc.Object](standard)
-	if at := bytes.Index(standard, []byte("\ufffd")); at >= 0 && !utf8.Valid(data) {
-		return nil, fmt.Errorf("line %d is not valid UTF-8; save the file as UTF-8", 1+bytes.Count(standard[:at], []byte("\n")))
-	}
-	return root, nil
 }
 
 // slugFor makes a name fit for a URL, and unlike those that are taken.
