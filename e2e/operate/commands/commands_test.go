@@ -143,7 +143,10 @@ func TestImportAndClientConfig(t *testing.T) {
 
 	url := s.URL + "/my-tools/mcp"
 	s.run("client-config claude-code my-tools --api-key", "claude mcp add --transport http my-tools '"+url+"' --header")
-	for client, path := range map[string]string{"claude-desktop": "mcpServers my-tools args 2", "cursor": "mcpServers my-tools url", "vscode": "servers my-tools url"} {
+	for client, path := range map[string]string{
+		"claude-desktop": "mcpServers my-tools args 2", "cursor": "mcpServers my-tools url", "vscode": "servers my-tools url",
+		"gemini": "mcpServers my-tools url", "opencode": "mcp my-tools url",
+	} {
 		for _, flag := range []string{"", " --api-key"} {
 			snippet := s.run("client-config " + client + flag)
 			if gwtest.Field([]byte(snippet), strings.Fields(path)...) != url || strings.Contains(strings.ToLower(snippet), "key") != (flag != "") {
@@ -151,6 +154,9 @@ func TestImportAndClientConfig(t *testing.T) {
 			}
 		}
 	}
+	s.run("client-config codex --one-url", "[mcp_servers.gw]\nurl = \""+s.URL+"/mcp\"\nrequired = true\n")
+	s.write("config.toml", s.run("client-config codex --api-key"))
+	s.run("import config.toml", "url: "+url, "Authorization: Bearer ${MCPGW_KEY}")
 	s.run("client-config cursor --one-url", `"url": "`+s.URL+`/mcp"`)
 	s.fail("client-config cursor my-tools --one-url", "every server")
 	s.fail("client-config emacs", "cursor")
