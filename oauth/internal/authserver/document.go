@@ -16,7 +16,6 @@ import (
 	"github.com/mcpgw/mcpgw/internal/egress"
 	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/secret"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
 
@@ -28,30 +27,33 @@ type document struct {
 	fresh  time.Time // until when
 }
 
-// documentedClient returns the client whose id is the URL of its metadata. If the document cannot be reached,
-// the last good copy serves; if it is withdrawn or has become invalid, the client is unknown.
+var errOtherPage = errors.New("the answer is a redirect, is not JSON, or has a client_id that is not its own URL")
+
+// documentedClient returns the client whose id is the URL of its metadata. If the document cannot be reached, the last
+// good copy serves, or else a built-in one. If it is withdrawn or has become invalid, the client is unknown.
 func (s *Server) documentedClient(ctx context.Context, id string) (*client, error) {
 	cached, ok := s.documents.Get(id)
 	if ok && time.Now().Before(cached.fresh) {
 		return cached.client, nil
 	}
 	fetched, err := s.fetchDocument(ctx, id)
-	if refusal.Is(err, refusal.BadClient) {
+	if err == nil {
+		s.documents.Add(id, fetched)
+		return fetched.client, nil
+	}
+	if refusal.Is(err, refusal.BadClient) && !isBlocked(id, err) {
 		s.documents.Remove(id)
-		return nil, err
+		return nil, cmp.Or(s.retireBuiltIn(ctx, id), err)
 	}
-	if err != nil {
-		stored, storeErr := s.lastGood.Get(ctx, secret.Hash(id))
-		if ok {
-			stored = cached.client
+	if !ok {
+		c, err := s.standIn(ctx, id, err)
+		if err != nil {
+			return nil, err
 		}
-		if stored == nil {
-			return nil, cmp.Or(storeErr, err)
-		}
-		fetched = &document{stored, time.Now().Add(time.Minute)}
+		cached = &document{client: c}
 	}
-	s.documents.Add(id, fetched)
-	return fetched.client, nil
+	s.documents.Add(id, &document{cached.client, time.Now().Add(time.Minute)})
+	return cached.client, nil
 }
 
 func (s *Server) fetchDocument(ctx context.Context, id string) (*document, error) {
@@ -71,15 +73,25 @@ func (s *Server) fetchDocument(ctx context.Context, id string) (*document, error
 		err = &egress.StatusError{URL: id, Status: reply.Status}
 	}
 	switch {
-	case errors.Is(err, egress.ErrRefused), err != nil && reply != nil && (reply.Status < 400 || reply.Status == 404 || reply.Status == 410):
+	case err == nil:
+	case errors.Is(err, egress.ErrRefused):
 		return nil, invalidClient(err)
-	case err != nil:
-		return nil, refusal.New(refusal.IdPUnavailable, "The app's client metadata document cannot be fetched; "+
-			"the operator can pin it in oauth.clients", err).After(5 * time.Second)
+	case reply != nil && reply.Status < http.StatusBadRequest:
+		return nil, invalidClient(fmt.Errorf("%w: %w", errOtherPage, err))
+	case reply != nil && (reply.Status == http.StatusNotFound || reply.Status == http.StatusGone):
+		return nil, invalidClient(fmt.Errorf("the client document is withdrawn: %w", err))
+	default:
+		return nil, unreachable(id, err)
+	}
+	var own struct {
+		ClientID string `json:"client_id"`
+	}
+	if json.Unmarshal(reply.Body, &own) != nil || own.ClientID != id {
+		return nil, invalidClient(errOtherPage)
 	}
 	var m clientMetadata
-	if json.Unmarshal(reply.Body, &m) != nil || m.ClientID != id {
-		return nil, invalidClient(errors.New("the client document is not JSON, or its client_id is not its own URL"))
+	if json.Unmarshal(reply.Body, &m) != nil {
+		return nil, invalidClient(errors.New("the client document has a field of the wrong type"))
 	}
 	if m.AuthMethod = cmp.Or(m.AuthMethod, "none"); strings.HasPrefix(m.AuthMethod, "client_secret") {
 		return nil, invalidClient(errors.New("a client document cannot use a shared secret"))
