@@ -47,7 +47,7 @@ func TestADefaultedTenantDoesNotBindAForwardedHeader(t *testing.T) {
 func TestARevocationEndsItsTokenOrIsAnError(t *testing.T) {
 	t.Parallel()
 	f := start(t, acme)
-	for i, c := range []struct{ iss, issuer string }{{"null", "acme"}, {`"https://a.example"`, "acme"}, {"null", "https://a.example"}} {
+	for i, c := range []struct{ iss, issuer string }{{"null", "acme"}, {`"https://a.example"`, "acme"}, {"null", "https://a.example"}, {`"https://a.example/"`, "https://a.example"}, {`"b"`, "Acme"}} {
 		token := f.idp.Token(fmt.Sprintf(`{"iss":%s,"jti":"%d"}`, c.iss, i))
 		f.Post("/auth/revoke", "pk_admin", fmt.Sprintf(`{"jti":"%d"}`, i)).Want(404, "the name of its organisation")
 		f.admits("s", token)
@@ -63,6 +63,11 @@ func TestARevocationEndsItsTokenOrIsAnError(t *testing.T) {
 	f.refuses(401, "Token is not active", "s", pasted)
 
 	f.Restart(strings.Replace(acme, "claimValues: {", `claimValues: {iss: {values: ["${IDP}"]}, `, 1))
+	f.refuses(401, "Token is not active", "s", f.idp.Token(`{"jti":"0"}`))
+	access, _ := f.buy("pk_ana", "")
+	f.Post("/auth/revoke", "pk_admin", `{"token":"`+access[:len(access)-3]+`"}`).Want(404, "nothing was revoked")
+	f.Post("/auth/revoke", "pk_admin", `{"token":"\"bearer  `+access+`\""}`).Want(200)
+	f.refuses(401, "Token is not active", "s", access)
 	f.Post("/auth/revoke", "pk_admin", `{"jti":"x","issuer":"`+f.idp.URL+`/"}`).Want(404, "nothing was revoked")
 	f.Post("/auth/revoke", "pk_admin", `{"jti":"x","issuer":"acme"}`).Want(200)
 	f.refuses(401, "Token is not active", "s", f.idp.Token(`{"jti":"x"}`))
@@ -87,6 +92,7 @@ func TestATokenThatNamesNoUser(t *testing.T) {
 	t.Parallel()
 	endpoint := gwtest.NewUpstream(t, func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, `{"active":true}`) })
 	f := start(t, acme+`
+  mail: {url: "${UP}", jwt_validation: {jwks: "${JWKS}", requiredClaims: [email]}}
   personal: {url: "${UP}", auth_type: oauth_auto}
   door:
     url: ${UP}
@@ -105,6 +111,7 @@ func TestATokenThatNamesNoUser(t *testing.T) {
 	f.admits("door", "pk_ana", "X-Auth-Token", "opaque")
 	equal(t, "whom the server is told of", f.forwarded("sub")+" "+f.forwarded("email"), "ana ana@example.com")
 
+	f.admits("mail", f.idp.Token(`{"email_id":"a@example.com","rate_limits":[{"name":1,"target":"mcp","unit":"tpd","value":900}]}`))
 	f.admits("s", f.idp.Token(`{"email_id":"a@example.com"}`))
 	equal(t, "email", f.forwarded("email"), "a@example.com")
 	f.admits("s", f.idp.Token(`{"email_id":"a@example.com","email":"b@example.com"}`))

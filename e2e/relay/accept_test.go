@@ -55,3 +55,17 @@ func TestAShutdownAsksListenersToWaitAndLogsNoError(t *testing.T) {
 	}
 	wantNone(t, "the log", g.Log.String(), `"ERROR"`, `"WARN","msg":"request"`)
 }
+
+func TestAStreamThatIsClosedToBeResumedIsFollowedForAClientOfJSON(t *testing.T) {
+	t.Parallel()
+	g, up := start(t, func(w http.ResponseWriter, r *http.Request) {
+		if r.Header.Get("Last-Event-Id") == "e1" {
+			emit(w, "id: e2\ndata: "+result+"\n\n")
+		} else {
+			emit(w, "id: e1\ndata: \n\n")
+		}
+	}, "bridge: false, tools: {deny: [wipe]}")
+	wantHeaders(t, g.Call("up", anaKey, "echo", "Accept", "application/json").Want(200, `"result"`).Header, "Content-Type", "application/json")
+	wantHeaders(t, g.Call("up", anaKey, "wipe", "Accept", "text/event-stream").Want(200, "-32602").Header, "Content-Type", "text/event-stream")
+	up.WantSeen(2)
+}

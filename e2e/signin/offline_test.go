@@ -216,3 +216,18 @@ func TestFetchedAndLastGoodDocumentsWinOverTheBuiltInOne(t *testing.T) {
 		f.answer(http.StatusOK, "<h1>Blocked</h1>")
 	}
 }
+
+func TestTheLineHasTheAppsOwnCallbackAndNoStrangers(t *testing.T) {
+	for status, address := range map[int]*[4]byte{http.StatusServiceUnavailable: nil, http.StatusBadRequest: {127, 0, 0, 1}} {
+		t.Run(http.StatusText(status), func(t *testing.T) {
+			replaceResolver(t, address)
+			f := start(t, "")
+			for asked, advised := range map[string]string{
+				"http://127.0.0.1:4711/back": "http://127.0.0.1/back", "https://app.test/back": "https://app.test/back",
+				"https://stranger.test/back": gwtest.Callback,
+			} {
+				gwtest.NewBrowser(t).Open(f.App(otherID).AuthorizeURL("notes", "redirect_uri", asked)).Shows(status, `redirect_uris: ["`+advised+`"`)
+			}
+		})
+	}
+}

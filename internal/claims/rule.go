@@ -78,19 +78,36 @@ func (r *Rule) Doubt() string {
 		if err != nil || r.MatchType != Regex {
 			continue
 		}
-		start := strings.TrimLeft(strings.TrimPrefix(pattern, "(?i)"), "(?:")
 		switch {
 		case !anchored(tree, syntax.OpBeginText, syntax.OpEndText):
-			if strings.HasPrefix(start, "@") {
+			if strings.HasPrefix(pattern, "@") {
 				return "a regex with no anchor must match the whole value; end it with $ to allow any text before the @"
 			}
-		case !anchored(tree, syntax.OpEndText) && !strings.HasSuffix(pattern, ".*"):
+		case !bounded(tree, true):
 			return "this regex lets any text follow what it matches; end it with $, or with .* if that is meant"
-		case !anchored(tree, syntax.OpBeginText) && !slices.ContainsFunc([]string{"@", ".*", ".+", `\.`}, func(open string) bool { return strings.HasPrefix(start, open) }):
+		case !bounded(tree, false):
 			return "this regex lets any text come before what it matches; start it with ^, or with .* if that is meant"
 		}
 	}
 	return ""
+}
+
+// bounded reports whether each alternative says what may stand at its start, or at its end. A domain starts at "@" or ".".
+func bounded(tree *syntax.Regexp, atEnd bool) bool {
+	switch tree.Op {
+	case syntax.OpAlternate:
+		return !slices.ContainsFunc(tree.Sub, func(sub *syntax.Regexp) bool { return !bounded(sub, atEnd) })
+	case syntax.OpConcat, syntax.OpCapture:
+		if atEnd {
+			return bounded(tree.Sub[len(tree.Sub)-1], atEnd)
+		}
+		return bounded(tree.Sub[0], atEnd)
+	case syntax.OpStar, syntax.OpPlus:
+		return tree.Sub[0].Op == syntax.OpAnyCharNotNL || tree.Sub[0].Op == syntax.OpAnyChar
+	case syntax.OpLiteral:
+		return !atEnd && (tree.Rune[0] == '@' || tree.Rune[0] == '.')
+	}
+	return tree.Op == syntax.OpBeginText || tree.Op == syntax.OpEndText
 }
 
 func (r *Rule) matches(s Set, name string) bool {

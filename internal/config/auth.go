@@ -63,7 +63,7 @@ func (v *JWTValidation) ScopesToAsk() (scopes []string) {
 		}
 	}
 	// Entra is asked for API/SCOPE, and writes SCOPE in the token.
-	if audience := v.ClaimValues["aud"]; audience != nil && audience.MatchType != claims.Regex && slices.ContainsFunc(v.Issuers(), isEntra) {
+	if audience := v.ClaimValues["aud"]; audience != nil && len(audience.Values) > 0 && audience.MatchType != claims.Regex && slices.ContainsFunc(v.Issuers(), isEntra) {
 		api := "api://" + audience.Values[0]
 		if i := slices.IndexFunc(audience.Values, func(aud string) bool { return strings.Contains(aud, "://") }); i >= 0 {
 			api = strings.TrimSuffix(audience.Values[i], "/")

@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/netip"
 	"net/url"
+	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -20,6 +21,10 @@ func (l *loader) check() {
 	l.keyword("tenant_binding", &c.TenantBinding, "optional", "required")
 	l.required("identity/issuer", c.Identity.Issuer)
 	l.required("data_dir", c.DataDir)
+	if literal := l.beside(c.DataDir); strings.HasPrefix(c.DataDir, "~") && isFile(filepath.Join(literal, "mcpgw.db")) {
+		l.warnf("data_dir", "the store is in a folder that is named ~, at %s, and is used there; move it to the home folder while the gateway is stopped", literal)
+		c.DataDir = literal
+	}
 	c.DataDir = l.abs("data_dir", c.DataDir)
 	for path, d := range map[string]Duration{
 		"limits/body_timeout": c.Limits.BodyTimeout, "limits/list_timeout": c.Limits.ListTimeout,

@@ -125,7 +125,7 @@ func (l *loader) checkLimits(path string, limits []Limit, check func(*Limit) err
 		}
 		if limits[i].Target == targetLLM {
 			l.warnf(at+"/target", "this limit is for language models, and counts no tool call; write target: mcp_tools if it should")
-		} else if status := limits[i].Status; !limits[i].Active() && suggest(status, []string{"active"}) != "" && fold(status) != "inactive" {
+		} else if status := limits[i].Status; !limits[i].Active() && !slices.Contains([]string{"inactive", "archived", "disabled", "exhausted", "expired", "paused"}, fold(status)) {
 			l.warnf(at+"/status", "this limit is not in force, since its status is not active")
 		}
 		if id := limits[i].ID; id != "" && ids[id] {

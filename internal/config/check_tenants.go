@@ -176,6 +176,9 @@ func (l *loader) checkKeyRights(path string, k *APIKey) {
 	if k.Scopes == nil {
 		k.Scopes = []string{ScopeInvoke}
 	}
+	for i, scope := range k.Scopes {
+		k.Scopes[i] = Keyword(scope, ScopeInvoke, "mcp:read")
+	}
 	if k.Role != "" {
 		l.keyword(path+"/role", &k.Role, Roles()...)
 	}

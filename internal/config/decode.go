@@ -218,7 +218,10 @@ func (l *loader) decodeStruct(n *yaml.Node, v reflect.Value, path string) {
 	for _, p := range l.pairs(n, path) {
 		child := l.mark(path, p.key)
 		field, known := fields[p.key.Value]
-		if !known {
+		if v.Type() == reflect.TypeFor[Server]() && (p.key.Value == "mcp_integration_details" || p.key.Value == "configurations") {
+			l.decode(p.value, v, path) // Portkey wraps a server's settings in these
+			continue
+		} else if !known {
 			l.unknownKey(v, path, p.key.Value, slices.Sorted(maps.Keys(fields)))
 			continue
 		}

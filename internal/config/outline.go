@@ -30,7 +30,10 @@ func DataDirOf(path string, getenv Getenv) string {
 	}{defaults.DataDir}
 	_ = peek(path, &file) // the default is the best guess
 	dir, err := expand(file.DataDir, getenv, os.ReadFile)
-	if dir, _ = expandHome(dir, getenv); err != nil || filepath.IsAbs(dir) {
+	if !isFile(filepath.Join(filepath.Dir(path), dir, "mcpgw.db")) {
+		dir, _ = expandHome(dir, getenv)
+	}
+	if err != nil || filepath.IsAbs(dir) {
 		return dir
 	}
 	return filepath.Join(filepath.Dir(path), dir)

@@ -86,7 +86,7 @@ func (l *loader) beside(name string) string {
 func (l *loader) checkCommandLine(path string, s *Server) {
 	s.Command = l.home(path+"/command", s.Command)
 	for i, arg := range s.Args {
-		if s.Args[i] = l.home(index(path+"/args", i), arg); i > 0 && strings.HasPrefix(s.Args[i-1], "-") && strings.HasSuffix(s.Args[i-1], "c") {
+		if s.Args[i] = l.home(index(path+"/args", i), arg); i > 0 && slices.Contains([]string{"-c", "-lc", "-ec", "-euc", "-Command"}, s.Args[i-1]) {
 			delete(l.dollars, index(path+"/args", i)) // a shell's script, in which the shell expands them
 		}
 	}
@@ -98,7 +98,7 @@ func (l *loader) checkCommandLine(path string, s *Server) {
 	if !filepath.IsAbs(file) {
 		file = filepath.Join(s.Dir, file)
 	}
-	if _, err := os.Stat(file); spaced && err != nil && (!strings.ContainsAny(program, `/\`) || strings.Contains(s.Command, " -") || isFile(program)) {
+	if _, err := os.Stat(file); spaced && err != nil && (!strings.ContainsAny(program, `/\`) || strings.Contains(s.Command, " -") || isFile(program) || isFile(filepath.Join(s.Dir, program))) {
 		if strings.Contains(program, "=") { // which may be a secret
 			program = "PROGRAM"
 		}
@@ -127,7 +127,7 @@ func (l *loader) noteDollars(path, raw string) {
 func (l *loader) warnOfDollars() {
 	for _, path := range slices.Sorted(maps.Keys(l.dollars)) {
 		name := l.dollars[path]
-		if _, set := l.getenv(name); !set && !strings.Contains(name, "_") && !slices.Contains([]string{"TOKEN", "KEY", "SECRET", "PASSWORD"}, name) {
+		if _, set := l.getenv(name); !set && !regexp.MustCompile(`^([A-Z]{2,12}_){0,2}(TOKEN|KEY|URL)$`).MatchString(name) {
 			name = "NAME" // it may be a password after all
 		}
 		l.warnf(path, "$%s is not expanded, and is used as those very letters; write ${%s} for the variable, or $$ for a dollar sign", name, name)

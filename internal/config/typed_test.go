@@ -1,6 +1,7 @@
 package config
 
 import (
+	"errors"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -89,6 +90,10 @@ func TestLikelyMistakesAreNamedWithTheirRemedy(t *testing.T) {
 		rule + "'@corp'}}}]}":                                 "4:46: warning: a regex with no anchor",
 		none + "workspaces: {w: {policies: [{target: llm}]}}": "2:30: warning: this limit is for language models",
 		none + "workspaces: {w: {policies: [{unit: tpd, value: 1, type: requests}]}}": "2:29: the unit tpd counts tokens",
+		rule + "'^a|^b.*'}}}]}":              "4:46: warning: this regex lets any text follow",
+		rule + "'@a$|b$'}}}]}":               "4:46: warning: this regex lets any text come before",
+		one + "headers: {A: $HUSH_SECRET_2}": "4:15: warning: $NAME is not expanded",
+		one + "jwt_validation: {issuer: 'https://i/v2.0', claimValues: {aud: {}}}\n    external_auth_config: {issuer: 'https://i/v2.0', claimValues: {a: {values: b}}}": "4:62: values must list",
 	} {
 		wantProblems(t, text, want)
 	}
@@ -106,5 +111,24 @@ func TestAPolicyOfPortkeysCanBePasted(t *testing.T) {
 	first, second := cfg.Workspaces["w"].Policies[0], cfg.Workspaces["w"].Policies[1]
 	if first.Type != LimitTokens || first.Window() != 24*time.Hour || !first.Active() || *second.CreditLimit != 5 || second.ResetDays != 10 || len(cfg.Warnings) != 1 {
 		t.Errorf("got %+v and %+v, with %v", first, second, cfg.Warnings)
+	}
+}
+
+func TestPortkeysWrappersAroundAServerCanBePasted(t *testing.T) {
+	cfg := parse(t, one+`mcp_integration_details: {"transport": "http", "auth_type": "custom", "configurations": {"headers": {"A": "b"}}}`)
+	if s := cfg.Servers["up"]; s.AuthType != AuthHeaders || s.Headers["A"] != "b" {
+		t.Errorf("got %+v", s)
+	}
+}
+
+func TestAStoreInAFolderNamedTildeKeepsOpening(t *testing.T) {
+	dir := t.TempDir()
+	old, file := filepath.Join(dir, "~", "state"), filepath.Join(dir, "servers.yaml")
+	if err := errors.Join(os.MkdirAll(old, 0o700), os.WriteFile(filepath.Join(old, "mcpgw.db"), nil, 0o600), os.WriteFile(file, []byte(none+"data_dir: ~/state"), 0o600)); err != nil {
+		t.Fatal(err)
+	}
+	cfg, err := Load(file, environment("HOME", "/home/ana"))
+	if err != nil || cfg.DataDir != old || len(cfg.Warnings) != 1 || DataDirOf(file, environment("HOME", "/home/ana")) != old {
+		t.Errorf("got %+v, %v", cfg, err)
 	}
 }

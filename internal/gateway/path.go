@@ -20,6 +20,7 @@ func (g *Gateway) serveMCP(x *telemetry.Exchange, snap *snapshot, at target) {
 	ctx, cancel := context.WithCancelCause(at.request.Context())
 	defer cancel(nil)
 	w := &relay.Writer{W: x}
+	defer w.Finish()
 	if x.Server = at.slug; snap.server(at.slug) != nil {
 		x.Counters = snap.server(at.slug).counters
 	}
@@ -119,6 +120,11 @@ func fail(ctx context.Context, x *telemetry.Exchange, w *relay.Writer, snap *sna
 	r, id := refusal.From(err), x.Envelope.ID
 	if malformed, ok := errors.AsType[*rpc.Error](err); ok && r.Reason == refusal.Internal && !w.Started {
 		_ = w.Answer(http.StatusBadRequest, &rpc.Message{ID: id, Error: malformed}) // there is no other way to tell
+		return
+	}
+	if !w.Started && w.Form == relay.EventsOnly && r.Reason.Kind().Status == http.StatusOK {
+		refusal.Record(x, r)
+		_ = w.Answer(http.StatusOK, &rpc.Message{ID: id, Error: rpc.Errorf(r.RPCCode(), "%s", r.Description)}) // there is no other way to tell
 		return
 	}
 	if !w.Started {

@@ -46,17 +46,13 @@ func (g *Gateway) relay(ctx context.Context, w *relay.Writer, d *destination, m 
 	} else if id != "" {
 		resp.Header.Set(rpc.HeaderSession, g.sessions.Bind(relay.Session{ID: id}, d.server.binding, d.caller.PersonID))
 	}
-	if keep := d.filter(ctx, m); keep != nil {
-		err = policy.Reply{
-			Expected: m.Method == rpc.ToolsList, Resumed: d.request.Method == http.MethodGet, InSession: d.session.ID != "",
-			Wary: d.server.PinTools == config.PinBlock, Limit: int64(d.snap.cfg.Limits.MessageBytes),
-		}.Filter(ctx, resp, keep)
-	}
+	keep := d.filter(ctx, m)
+	err = d.sift(ctx, resp, keep, m.Method == rpc.ToolsList, d.request.Method == http.MethodGet)
 	if m.listens {
 		silence.Stop()
 	}
 	if m.body, m.Params, m.Meta = nil, nil, slices.Clone(m.Meta); err == nil { // a stream can last for days
-		err = w.Pass(ctx, resp, int64(d.snap.cfg.Limits.MessageBytes))
+		err = w.Pass(ctx, resp, int64(d.snap.cfg.Limits.MessageBytes), func(lastEvent string) (*http.Response, error) { return d.resume(ctx, lastEvent, keep) })
 	}
 	switch {
 	case err == nil || errors.Is(err, relay.ErrClientGone):
@@ -65,6 +61,29 @@ func (g *Gateway) relay(ctx context.Context, w *relay.Writer, d *destination, m 
 		return nil, refusal.Newf(refusal.UpstreamProtocol, "The reply of the server %q cannot be checked: %v", d.slug, err)
 	}
 	return nil, relay.Failure(ctx, d.slug, err)
+}
+
+// sift has keep, which may be nil, applied to the tool lists in a response.
+func (d *destination) sift(ctx context.Context, resp *http.Response, keep policy.Keep, expected, resumed bool) error {
+	if keep == nil {
+		return nil
+	}
+	return policy.Reply{
+		Expected: expected, Resumed: resumed, InSession: d.session.ID != "", Wary: d.server.PinTools == config.PinBlock, Limit: int64(d.snap.cfg.Limits.MessageBytes),
+	}.Filter(ctx, resp, keep)
+}
+
+// resume asks for the rest of a stream, in place of a client that takes none.
+func (d *destination) resume(ctx context.Context, lastEvent string, keep policy.Keep) (*http.Response, error) {
+	h := d.request.Header.Clone()
+	h.Set("Last-Event-Id", lastEvent)
+	resp, err := d.server.client.Exchange(ctx, &relay.Outgoing{Method: http.MethodGet, Header: h, Session: d.session.ID, Caller: d.caller})
+	if err == nil {
+		if err = d.sift(ctx, resp, keep, false, true); err != nil {
+			_ = resp.Body.Close()
+		}
+	}
+	return resp, err
 }
 
 // translate has the bridge answer in the client's own era: from backend or, if that is nil, from the server.

@@ -40,7 +40,7 @@ type Token struct {
 	Refresh string    `json:"refresh,omitempty"`
 	ID      string    `json:"id,omitempty"`
 	DPoP    bool      `json:"dpop,omitzero"`
-	Scope   []string  `json:"scope,omitempty"`
+	Scope   []string  `json:"scope,omitempty"` // nil: the server did not say
 	Issued  time.Time `json:"issued"`
 	Expires time.Time `json:"expires,omitzero"` // zero: the server did not say
 }
@@ -175,9 +175,13 @@ func (c *Client) request(ctx context.Context, method string, form url.Values) (*
 	if err != nil || strings.ContainsFunc(reply.AccessToken, func(r rune) bool { return r < ' ' || r > '~' }) {
 		return nil, cmp.Or(sender.err, ErrMalformed)
 	}
+	var scope []string
+	if sender.reply.Has("scope") {
+		scope = strings.Fields(sender.reply.Get("scope"))
+	}
 	return &Token{
 		Access: reply.AccessToken, Refresh: cmp.Or(reply.RefreshToken, form.Get("refresh_token")), ID: sender.reply.Get("id_token"),
-		DPoP: c.DPoP != nil && strings.EqualFold(reply.TokenType, "DPoP"), Scope: strings.Fields(sender.reply.Get("scope")), Issued: issued, Expires: reply.Expiry,
+		DPoP: c.DPoP != nil && strings.EqualFold(reply.TokenType, "DPoP"), Scope: scope, Issued: issued, Expires: reply.Expiry,
 	}, nil
 }
 
@@ -211,7 +215,7 @@ func asForm(body []byte) url.Values {
 		form, _ = url.ParseQuery(string(body)) // what cannot be read has no access_token
 	} else if json.Unmarshal(body, &set, jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true)) == nil {
 		for name, value := range set {
-			if name == "scope" || name == "expires_in" || value.Kind() == '"' {
+			if name == "scope" && value.Kind() != 'n' || name == "expires_in" || value.Kind() == '"' {
 				form.Set(name, strings.Join(set.Strings(name), " "))
 			}
 		}

@@ -125,6 +125,7 @@ func TestASignInMeetsRulesThatWereWrittenForAccessTokens(t *testing.T) {
 		"a scope that was granted":             {"scp", Given{Scopes: []string{"openid", "mcp.invoke"}}, true},
 		"a scope that was not":                 {"scp", Given{Scopes: []string{"openid"}}, false},
 		"a scope in the access token":          {"scp", Given{Access: set(`{"aud":"api","scp":"mcp.invoke"}`)}, true},
+		"a scope that the token lacks":         {"scp", Given{Access: set(`{"aud":"api"}`), Scopes: []string{"mcp.invoke"}}, false},
 		"a scope at another API":               {"scp", Given{Access: set(`{"aud":"other","scp":"mcp.invoke"}`)}, false},
 		"a claim in the access token":          {"permissions", Given{Access: set(`{"aud":"api","permissions":["mcp.invoke"]}`)}, true},
 		"a claim that userinfo has outdated":   {"groups", Given{Access: set(`{"aud":"api","groups":["mcp.invoke"]}`)}, false},

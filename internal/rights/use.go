@@ -130,7 +130,8 @@ func (r *Rights) checkSignedIn(s *config.Server) error {
 	rules := maps.Clone(s.JWTValidation.ClaimValues)
 	maps.DeleteFunc(rules, func(name string, rule *claims.Rule) bool {
 		ownScope := name == "scope" && (r.Given == nil || !r.Given.Asked) && (claims.Rules{name: rule}).Check(r.Claims) == nil
-		return ownScope || claims.NamesAudience(name) || name == "iss" && s.ExternalAuth != nil
+		issuedFor := name == "aud" || name == "client_id" || name == "token_use" || r.Given != nil && claims.NamesAudience(name)
+		return ownScope || issuedFor || name == "iss" && s.ExternalAuth != nil
 	})
 	if m := rules.Check(set); m != nil {
 		return refusal.New(refusal.ClaimMismatch, "The claim \""+m.Claim+"\" does not have a required value", m)
@@ -144,17 +145,18 @@ func (r *Rights) claimsFor(v *config.JWTValidation) claims.Set {
 	if r.Given == nil {
 		return r.Claims
 	}
-	set := maps.Clone(r.Claims)
+	set, access, scopes := maps.Clone(r.Claims), r.Given.Access, r.Given.Scopes
+	if rule := v.ClaimValues["aud"]; rule != nil && (claims.Rules{"aud": rule}).Check(access) == nil || rule == nil && access != nil && !access.Has("aud") {
+		scopes = slices.Concat(access.Strings("scope"), access.Strings("scopes"), access.Strings("scp"))
+		set = maps.Clone(access)
+		maps.Copy(set, r.Claims)                          // userinfo can be newer than the token
+		if r.Claims.Has("roles") && access.Has("roles") { // Entra's are those at each token's own audience
+			set.PutStrings("roles", slices.Concat(r.Claims.Strings("roles"), access.Strings("roles")))
+		}
+	}
 	for _, name := range claims.ScopeNames() {
-		set.PutStrings(name, r.Given.Scopes)
-	}
-	if rule := v.ClaimValues["aud"]; rule != nil && (claims.Rules{"aud": rule}).Check(r.Given.Access) != nil {
-		return set
-	}
-	for name, value := range r.Given.Access {
-		// Userinfo can be newer than the token. Scopes and Entra's roles are those at the token's own audience.
-		if !set.Has(name) || name == "roles" || slices.Contains(claims.ScopeNames(), name) {
-			set[name] = value
+		if name == "scope" || !set.Has(name) {
+			set.PutStrings(name, scopes)
 		}
 	}
 	return set

@@ -36,7 +36,7 @@ func TestTheStandardVariablesChooseExportersAndPropagators(t *testing.T) {
 	traced := func(env ...string) (output, headers string) {
 		s := newSite(t, withKey+"servers: {up: {url: "+up.URL+"}}", append([]string{"OTEL_EXPORTER_OTLP_ENDPOINT=" + sink.URL}, env...)...)
 		s.serve()
-		s.Post("/up/mcp", key, `{"jsonrpc":"2.0","id":1,"method":"resources/read","params":{"uri":"db://u:hush@host/table?key=hush"}}`, "Baggage", "a=b").Want(200)
+		s.Post("/up/mcp", key, `{"jsonrpc":"2.0","id":1,"method":"resources/read","params":{"uri":"db://host/table;password=hush?key=hush"}}`, "Baggage", "a=b").Want(200)
 		s.stop()
 		for _, name := range []string{"Traceparent", "Baggage", "B3"} {
 			if up.Last().Header.Get(name) != "" {

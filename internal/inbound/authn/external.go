@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -280,11 +281,20 @@ func readLimits(set claims.Set, name string, check func(*config.Limit) error) ([
 	if list.Kind() == '{' {
 		list = slices.Concat(jsontext.Value("["), list, jsontext.Value("]"))
 	}
-	var limits []config.Limit
-	if json.Unmarshal(list, &limits) != nil || len(limits) > 32 {
+	var entries []claims.Set
+	if json.Unmarshal(list, &entries) != nil || len(entries) > 32 {
 		return nil, fmt.Errorf("the claim %s must be a list of up to 32 limits", name)
 	}
-	for i := range limits {
+	limits := make([]config.Limit, len(entries))
+	for i, entry := range entries {
+		// What only describes a limit is no reason to refuse a token.
+		maps.DeleteFunc(entry, func(key string, _ jsontext.Value) bool {
+			return key == "name" || key == "description" || key == "target" && entry.String(key) != "llm" || key == "periodic_reset_days" && entry.Has("periodic_reset")
+		})
+		raw, err := entry.JSON()
+		if err != nil || json.Unmarshal(raw, &limits[i]) != nil {
+			return nil, fmt.Errorf("the claim %s must be a list of up to 32 limits", name)
+		}
 		if err := check(&limits[i]); err != nil && limits[i].Active() {
 			return nil, fmt.Errorf("the claim %s: %w", name, err)
 		}

@@ -2,6 +2,7 @@ package authn
 
 import (
 	"slices"
+	"strings"
 
 	"github.com/mcpgw/mcpgw/internal/inbound/idp"
 	"github.com/mcpgw/mcpgw/internal/inbound/revocation"
@@ -13,20 +14,29 @@ import (
 // JTITags returns the tags that end the token with this jti, or none if no such token is accepted. from is its iss or,
 // since it may have none, the name of the organisation or server whose provider made it.
 func (a *Authenticator) JTITags(from, jti string) (tags []string) {
+	var issuers []string
 	for _, v := range []*idp.Validator{a.organisations[from], a.servers[from]} {
-		if v != nil {
-			tags = append(tags, v.JTITags(jti)...)
+		if v != nil && v.Settings.Issuers() == nil {
+			issuers = append(issuers, revocation.AnyProvider)
+		} else if v != nil {
+			issuers = append(issuers, v.Settings.Issuers()...)
 		}
 	}
 	open := false
 	for _, v := range a.validators {
-		if slices.Contains(v.Settings.Issuers(), from) {
-			return append(tags, revocation.JTI(from, jti))
+		if open = open || v.Settings.Issuers() == nil; slices.Contains(v.Settings.Issuers(), from) {
+			issuers = append(issuers, from)
 		}
-		open = open || v.Settings.Issuers() == nil
 	}
-	if tags == nil && open { // the token may have this iss, or none
-		return []string{revocation.JTI(from, jti), revocation.JTI("", jti)}
+	switch bare := strings.TrimSuffix(from, "/"); {
+	case issuers != nil || !open:
+	case strings.Contains(from, "://"): // nothing says how the token spells it, or that it has one
+		issuers = []string{bare, bare + "/", ""}
+	default:
+		issuers = []string{from, revocation.AnyProvider}
+	}
+	for _, issuer := range slices.Compact(issuers) {
+		tags = append(tags, revocation.JTI(issuer, jti))
 	}
 	return tags
 }

@@ -116,6 +116,9 @@ func (i *Issuer) IsOwn(t *jose.Token) bool {
 	return t != nil && t.Header.String("alg") == "HS256" && (t.KeyID() == accessKeyID || t.Claims.String("iss") == i.cfg.PublicURL)
 }
 
+// Signed reports whether the gateway has signed the token.
+func (i *Issuer) Signed(t *jose.Token) bool { return t.VerifyHS256(i.secrets...) == nil }
+
 // Validate checks an access token against its active record, and returns the rights that its grant has now.
 func (i *Issuer) Validate(ctx context.Context, text string, t *jose.Token) (*caller.Caller, error) {
 	checked := time.Now()

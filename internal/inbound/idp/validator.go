@@ -137,6 +137,9 @@ func (v *Validator) Validate(ctx context.Context, text string, parsed *jose.Toke
 	if err := v.checkTimes(t, time.Now()); err != nil {
 		return nil, err
 	}
+	if !t.Claims.Has("email") {
+		t.Claims.Put("email", t.Claims.String("email_id"))
+	}
 	if err := v.checkClaims(t.Claims); err != nil {
 		return nil, err
 	}
@@ -151,31 +154,13 @@ func (v *Validator) Validate(ctx context.Context, text string, parsed *jose.Toke
 	posing := strings.HasPrefix(t.Person.Issuer, revocation.OwnIssuer)
 	if jti := t.Claims.String("jti"); jti != "" && !posing {
 		t.ID = revocation.JTI(t.Person.Issuer, jti)
-		if t.Tags = append(t.Tags, t.ID); v.Settings.Issuers() == nil {
-			t.Tags = append(t.Tags, v.anyIssuersJTI(jti))
-		}
+		t.Tags = append(t.Tags, t.ID, revocation.JTI(revocation.AnyProvider, jti))
 	}
 	// Any provider can write any iss. Unless the operator tied these keys to it, they vouch only for people of their own.
 	if v.Settings.Issuers() == nil || t.Person.Issuer == "" || posing {
 		t.Person.Issuer = fmt.Sprintf("%q by %s", t.Person.Issuer, v.source)
 	}
 	return t, nil
-}
-
-// anyIssuersJTI is the tag of a jti at a validator that leaves iss open, and whose tokens may have none.
-func (v *Validator) anyIssuersJTI(jti string) string {
-	return revocation.JTI(revocation.OwnIssuer+v.source, jti)
-}
-
-// JTITags returns the tags under which this jti is revoked for all the validator's tokens.
-func (v *Validator) JTITags(jti string) (tags []string) {
-	for _, issuer := range v.Settings.Issuers() {
-		tags = append(tags, revocation.JTI(issuer, jti))
-	}
-	if tags == nil {
-		return []string{v.anyIssuersJTI(jti)}
-	}
-	return tags
 }
 
 // Disowns reports whether the keys have been searched in vain for a token that was known to be good at the given time.

@@ -20,6 +20,9 @@ import (
 // OwnIssuer is the issuer under which the jtis of the gateway's own tokens are revoked.
 const OwnIssuer = "mcpgw:"
 
+// AnyProvider is the issuer under which a jti is revoked at every identity provider, for a token that may have no iss.
+const AnyProvider = OwnIssuer + "any"
+
 // Key is the tag of the API key with this hash.
 func Key(hash string) string { return "key:" + hash }
 

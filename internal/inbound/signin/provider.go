@@ -256,7 +256,7 @@ func (p *provider) learn(ctx context.Context, client *oauthclient.Client, sso *g
 	for _, name := range []string{"nonce", "at_hash", "c_hash", "s_hash"} {
 		delete(set, name)
 	}
-	if len(token.Scope) > 0 { // a reply without scope grants what was asked for (RFC 6749)
+	if token.Scope != nil { // a reply without scope grants what was asked for (RFC 6749)
 		sso.Scopes = token.Scope
 	}
 	sso.Claims, sso.Tokens.Access, sso.Renewed = set, token.Access, time.Now()

@@ -1,12 +1,14 @@
 package relay
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
 	"net/http"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
@@ -46,27 +48,41 @@ func FormOf(accept []string) Form {
 	return EventsOnly
 }
 
-// Pass relays a response in a form that the client can read. Where that is not the server's, a message may be limit bytes long.
-func (w *Writer) Pass(ctx context.Context, resp *http.Response, limit int64) error {
+// Pass relays a response in a form that the client can read. Where that is not the server's, a message may be limit bytes long,
+// and resume is asked for the rest of a stream that the server has closed early.
+func (w *Writer) Pass(ctx context.Context, resp *http.Response, limit int64, resume func(lastEvent string) (*http.Response, error)) error {
 	contentType := resp.Header.Get("Content-Type")
 	if resp.StatusCode != http.StatusOK || (w.Form != JSONOnly || !rpc.IsEventStream(contentType)) && (w.Form != EventsOnly || !rpc.IsJSON(contentType)) {
 		return w.Copy(resp)
 	}
 	defer w.Finish()
 	w.copyHeaders(resp)
-	end := io.ErrUnexpectedEOF
-	_, err := rpc.ReadMessages(ctx, contentType, Heeded{resp.Body, w.Heard}, resp.ContentLength, limit, func(m *rpc.Message) bool {
-		if m.Method == "" {
-			end = w.Answer(http.StatusOK, m)
-		} else if !w.Event(m) {
-			end = ErrClientGone
+	end, lastEvent := io.ErrUnexpectedEOF, ""
+	for pause := 100 * time.Millisecond; ; pause = min(2*pause, 5*time.Second) {
+		id, err := rpc.ReadMessages(ctx, resp.Header.Get("Content-Type"), Heeded{resp.Body, w.Heard}, resp.ContentLength, limit, func(m *rpc.Message) bool {
+			if m.Method == "" {
+				end = w.Answer(http.StatusOK, m)
+			} else if !w.Event(m) {
+				end = ErrClientGone
+			}
+			return errors.Is(end, io.ErrUnexpectedEOF)
+		})
+		_ = resp.Body.Close()
+		if lastEvent = cmp.Or(id, lastEvent); err != nil || lastEvent == "" || !errors.Is(end, io.ErrUnexpectedEOF) {
+			return cmp.Or(err, end)
 		}
-		return errors.Is(end, io.ErrUnexpectedEOF)
-	})
-	if err != nil {
-		return err
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
+		if resp, err = resume(lastEvent); err != nil {
+			return err
+		} else if resp.StatusCode != http.StatusOK {
+			Discard(resp)
+			return end
+		}
 	}
-	return end
 }
 
 // Heeded is a body of which whatever arrives counts as a sign of life.

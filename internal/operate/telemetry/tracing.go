@@ -90,14 +90,12 @@ func (t *Tracer) Start(ctx context.Context, r *http.Request, e *rpc.Envelope, be
 	return ctx, &Span{span}
 }
 
-// withoutSecrets drops the parts of a URI in which credentials are found.
+// withoutSecrets cuts a URI to its scheme if it may hold a password, and otherwise drops its query and parameters.
 func withoutSecrets(uri string) string {
-	uri = uri[:strings.IndexAny(uri+"?", "?#")]
-	if scheme, rest, ok := strings.Cut(uri, "://"); ok {
-		authority, _, _ := strings.Cut(rest, "/")
-		return scheme + "://" + rest[strings.LastIndexByte(authority, '@')+1:]
+	if strings.Contains(uri, "@") {
+		return uri[:strings.IndexByte(uri, ':')+1]
 	}
-	return uri
+	return uri[:strings.IndexAny(uri+"?", "?#;=")]
 }
 
 // Inject makes the span in ctx the parent of what the upstream does. It goes in a header, since the body is not changed.

@@ -81,7 +81,7 @@ func (s *Server) fetchDocument(ctx context.Context, id string) (*document, error
 	case reply != nil && (reply.Status == http.StatusNotFound || reply.Status == http.StatusGone):
 		return nil, invalidClient(fmt.Errorf("the client document is withdrawn: %w", err))
 	default:
-		return nil, unreachable(id, err)
+		return nil, unreachable(id, loopbackCallbacks(), err)
 	}
 	var own struct {
 		ClientID string `json:"client_id"`

@@ -51,7 +51,10 @@ func (s *Server) parseRequest(ctx context.Context, query string) (*request, erro
 	c, err := s.client(ctx, params.Get("client_id"))
 	switch unknown := refusal.Is(err, refusal.BadClient); {
 	case unknown && strings.HasPrefix(params.Get("client_id"), "https://"):
-		return nil, refusal.New(refusal.BadRequest, "The app's client metadata document is missing, invalid or not allowed here; the operator can pin the app in oauth.clients", err)
+		advice := pinAdvice(params.Get("client_id"), callbacksToPin(params)...)
+		return nil, refusal.New(refusal.BadRequest, "The app's client metadata document is missing, invalid or not allowed here. "+advice, err)
+	case refusal.Is(err, refusal.IdPUnavailable):
+		return nil, unreachable(params.Get("client_id"), callbacksToPin(params), refusal.From(err).Cause)
 	case unknown:
 		return nil, refusal.New(refusal.BadRequest, "The gateway does not know this app. Remove the server from the app and add it again, so that it registers anew", err)
 	case err != nil:

@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/url"
 	"strings"
 	"time"
 
+	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/egress"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/secret"
@@ -55,8 +57,8 @@ func (s *Server) standIn(ctx context.Context, id string, failure error) (*client
 }
 
 // unreachable is the refusal for a document that cannot be fetched.
-func unreachable(id string, cause error) error {
-	description := "The app's client metadata document cannot be fetched. " + pinAdvice(id, loopbackCallbacks()...)
+func unreachable(id string, redirectURIs []string, cause error) error {
+	description := "The app's client metadata document cannot be fetched. " + pinAdvice(id, redirectURIs...)
 	return refusal.New(refusal.IdPUnavailable, description, cause).After(5 * time.Second)
 }
 
@@ -70,4 +72,15 @@ func pinAdvice(id string, redirectURIs ...string) string {
 	line := fmt.Sprintf("- {client_id: %+q, redirect_uris: [%s]}", id, strings.Join(quoted, ", "))
 	line = strings.ReplaceAll(line, "$", "$$")
 	return "An operator who trusts the app can add the line “" + line + "” under oauth.clients"
+}
+
+// callbacksToPin returns the request's redirect URI if it is on loopback or at the document's own host. Anyone can write
+// the link, so the page advises no other address.
+func callbacksToPin(params url.Values) []string {
+	uri := params.Get("redirect_uri")
+	back, _ := url.Parse(uri) // CheckRedirectURI parses it too
+	if config.CheckRedirectURI(uri) == nil && (back.Scheme == "http" || strings.HasPrefix(params.Get("client_id"), back.Scheme+"://"+back.Host+"/")) {
+		return []string{withoutLoopbackPort(uri)}
+	}
+	return loopbackCallbacks()
 }

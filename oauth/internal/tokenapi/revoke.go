@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -54,11 +55,13 @@ func (a *API) revoke(w http.ResponseWriter, r *http.Request) error {
 	return nil
 }
 
+// pasted is what comes along when a token is copied from a header or from JSON.
+var pasted = regexp.MustCompile(`(?i)^[\s"']*((authorization:\s*)?bearer\s+)?|[\s"']+$`)
+
 // Revoke ends a token of c's own or, if c's role allows it, anyone's.
 func (a *API) Revoke(ctx context.Context, c *caller.Caller, target Revocation) error {
 	var err error
-	// As it was pasted: no token has white space.
-	target.Token, target.JTI = strings.TrimPrefix(strings.TrimSpace(target.Token), "Bearer "), strings.TrimSpace(target.JTI)
+	target.Token, target.JTI = pasted.ReplaceAllString(target.Token, ""), strings.TrimSpace(target.JTI)
 	name := "jti " + target.JTI
 	switch {
 	case (target.Token == "") == (target.JTI == ""):
@@ -86,6 +89,10 @@ var errDead = errors.New("there is nothing to revoke")
 
 func mayRevokeAny(c *caller.Caller) bool { return c.Everywhere(rights.KillSwitch) }
 
+func errNoSuchToken() error {
+	return refusal.Newf(refusal.NotFound, "This is not a token that could get in here, so nothing was revoked; check that it is whole")
+}
+
 func notOwn() error {
 	return refusal.Newf(refusal.MissingRole, "Revoking a token that is not the caller's own needs the role ADMIN or SECURITY")
 }
@@ -93,7 +100,7 @@ func notOwn() error {
 const nameIssuer = "send as issuer its iss, letter for letter, or the name of its organisation or server"
 
 func (a *API) revokeJTI(ctx context.Context, c *caller.Caller, target Revocation) error {
-	external := target.Issuer != "" && target.Issuer != a.Config.PublicURL
+	external := target.Issuer != "" && strings.TrimSuffix(target.Issuer, "/") != a.Config.PublicURL
 	tags := a.Auth.JTITags(target.Issuer, target.JTI)
 	own := c.Way == config.AcceptJWT && c.TokenID != "" && c.Claims.String("jti") == target.JTI &&
 		(!external || slices.ContainsFunc(tags, func(tag string) bool { return slices.Contains(c.Tags, tag) }))
@@ -126,7 +133,10 @@ func (a *API) revokeToken(ctx context.Context, c *caller.Caller, target Revocati
 	if a.Auth.Accounts.LooksLikeKey(token) {
 		return refusal.Newf(refusal.BadRequest, "This is an API key; revoke it with mcpgw keys revoke")
 	}
-	if parsed, _ := jose.Parse(token); !a.Auth.Grants.IsOwn(parsed) && !grants.IsRefreshToken(token) {
+	switch parsed, _ := jose.Parse(token); {
+	case a.Auth.Grants.IsOwn(parsed) && !a.Auth.Grants.Signed(parsed), parsed == nil && strings.HasPrefix(token, "eyJ") && strings.Count(token, ".") < 3:
+		return errNoSuchToken()
+	case !a.Auth.Grants.IsOwn(parsed) && !grants.IsRefreshToken(token):
 		return a.revokeExternal(ctx, c, target, parsed)
 	}
 	g, jti, err := a.Auth.Grants.Owner(ctx, token)
@@ -150,7 +160,7 @@ func (a *API) revokeExternal(ctx context.Context, c *caller.Caller, target Revoc
 		}
 	}
 	if !a.Auth.MayAccept(parsed) {
-		return refusal.Newf(refusal.NotFound, "This is not a token that any jwt_validation here accepts, so nothing was revoked; check that it is whole")
+		return errNoSuchToken()
 	}
 	var expires time.Time
 	if parsed != nil {
