@@ -26,7 +26,10 @@ type readings struct {
 
 func isControl(r rune) bool { return r < ' ' || r == 0x7f }
 
-var escape = regexp.MustCompile(`%[0-9a-fA-F]{2}`)
+var (
+	escape = regexp.MustCompile(`%[0-9a-fA-F]{2}`)
+	climbs = regexp.MustCompile(`(^|[/:])\.\.($|[/?#])`)
+)
 
 // plain decodes a URI for as long as that changes it, and spells its separators, scheme and host in one way.
 func plain(uri string) string {
@@ -73,7 +76,8 @@ func resolved(uri string) []string {
 }
 
 func readURI(uri string) (r readings) {
-	if len(uri) > maxURI {
+	// Where it is in doubt what the separators are, it is also in doubt how far ".." climbs.
+	if len(uri) > maxURI || strings.ContainsAny(uri, `%\`) && climbs.MatchString(plain(uri)) {
 		return r
 	}
 	before := func(text, marks string) string { return text[:strings.IndexAny(text+marks[:1], marks)] }
@@ -104,7 +108,7 @@ func loose(uri string) string {
 func (r readings) check(p *config.ToolPolicy, set claims.Set) error {
 	all := slices.Concat(r.whole, r.paths)
 	if len(all) == 0 || all[0] == "" || slices.ContainsFunc(all, func(uri string) bool { return strings.ContainsFunc(uri, isControl) || escape.MatchString(uri) }) {
-		return errors.New("the URI is missing, is over 8 KiB, has control characters, or climbs above its root")
+		return errors.New("the URI is missing, is over 8 KiB, has control characters, or climbs too far or in disguise")
 	}
 	allows := func(pattern string) bool {
 		pattern, needed := plain(pattern), all

@@ -74,7 +74,7 @@ func (k *Keeper) Start(s *config.Server, owner string, maxMessage int64, log *sl
 	p.log.Info("a server's process has started")
 	p.workers.Go(p.wait)
 	p.workers.Go(p.write)
-	p.workers.Go(func() { p.logErrors(ours[2], s.Env) })
+	p.workers.Go(func() { p.logErrors(ours[2], newMask(s.Env, s.Secrets)) })
 	return p, nil
 }
 
@@ -143,8 +143,11 @@ func (p *Process) write() {
 }
 
 // newMask replaces the values of env by their names. It takes a value line by line, as the log does, and the longest first.
-func newMask(env map[string]string) *strings.Replacer {
+func newMask(env map[string]string, personal []string) *strings.Replacer {
 	var secrets [][]string
+	for _, value := range personal {
+		secrets = append(secrets, []string{value, "[redacted]"})
+	}
 	for name, value := range env {
 		for line := range strings.Lines(value) {
 			if line = strings.TrimSpace(line); len(line) >= 8 && name != "PATH" && name != "HOME" {
@@ -157,9 +160,8 @@ func newMask(env map[string]string) *strings.Replacer {
 }
 
 // logErrors copies standard error to the log, within bounds and without the values of env.
-func (p *Process) logErrors(stderr io.Reader, env map[string]string) {
-	mask := newMask(env)
-	limiter, reader, skipping := rate.NewLimiter(20, 200), bufio.NewReaderSize(stderr, 8<<10), false
+func (p *Process) logErrors(stderr io.Reader, mask *strings.Replacer) {
+	limiter, reader, skipping := rate.NewLimiter(20, 200), bufio.NewReaderSize(stderr, 16<<10), false
 	for {
 		line, cut, err := reader.ReadLine()
 		if err != nil {
