@@ -36,6 +36,8 @@ func (l *loader) check() {
 		l.errorf("limits/unauthenticated_bytes", "unauthenticated_bytes must be at least 1MiB, or no connection would get as far as authenticating")
 	}
 	l.checkRedis()
+	l.checkCallLog()
+	l.checkWebhooks()
 	l.checkTenants()
 	l.checkOAuth()
 	l.checkExternalAuth("external_auth_config", c.ExternalAuth, c.DefaultWorkspace(), nil)

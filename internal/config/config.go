@@ -33,6 +33,8 @@ type Config struct {
 	ExternalAuth     *ExternalAuth `json:"external_auth_config"`
 	Limits           Limits        `json:"limits"`
 	Audit            Audit         `json:"audit"`
+	CallLog          CallLog       `json:"call_log"`
+	Webhooks         []Webhook     `json:"webhooks"`
 
 	Organisations map[string]*Organisation `json:"organisations"`
 	Workspaces    map[string]*Workspace    `json:"workspaces"`
@@ -69,6 +71,7 @@ func (c *Config) setDefaults() {
 		ListTimeout: Duration(5 * time.Second), ListMaxAge: Duration(10 * time.Second), PageSize: 1000, CachedCallers: 10_000,
 	}
 	c.Audit = Audit{Retention: Duration(90 * 24 * time.Hour), MaxEvents: 100_000}
+	c.CallLog.setDefaults()
 }
 
 // ListenerTLS is the certificate that the gateway serves.

@@ -101,10 +101,13 @@ type Server struct {
 	ToolCosts map[string]float64 `json:"tool_costs"`
 	Timeout   Duration           `json:"timeout"` // the longest silence while a request is unanswered
 	TLS       *ServerTLS         `json:"tls"`
+
+	Redact      bool `json:"redact"`       // take the gateway's own secrets out of what the server sends
+	LogPayloads bool `json:"log_payloads"` // keep arguments and results in the call log
 }
 
 func (s *Server) setDefaults() {
-	s.Bridge = true
+	s.Bridge, s.Redact = true, true
 	s.PinTools = PinOff
 	s.Timeout = Duration(10 * time.Minute)
 	s.IdleTimeout = Duration(10 * time.Minute)

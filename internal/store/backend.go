@@ -42,6 +42,10 @@ const (
 	Locks          Name = "locks"
 	ServerSessions Name = "server_sessions" // the session that a client's session has at each server
 	Catalog        Name = "catalog"         // what each server last listed
+	Approvals      Name = "approvals"       // calls that wait for a person, or have been answered
+	Called         Name = "called"          // when each person last called a tool that a rule asks about
+	Calls          Name = "calls"           // the call log
+	Payloads       Name = "payloads"        // arguments and results, for servers with log_payloads
 )
 
 // Names lists every table.
@@ -49,7 +53,7 @@ func Names() []Name {
 	return []Name{
 		Meta, SigningKeys, Keys, KeyHashes, Users, Grants, AccessTokens, Revocations, Validations, Switches, AuditEvents,
 		AuditRefusals, Clients, NewClients, ClientDocs, Flows, Codes, Registrations, Connections, ConnectFlows, Pins, Sessions, Owners, Locks,
-		ServerSessions, Catalog, GivenUp, Declared, Lifts, Witnesses,
+		ServerSessions, Catalog, GivenUp, Declared, Lifts, Witnesses, Approvals, Called, Calls, Payloads,
 	}
 }
 

@@ -30,7 +30,7 @@ type backupLine struct {
 // durable lists the tables that are worth keeping. The others hold caches, locks and sign-ins that are under way.
 func durable() []Name {
 	return slices.DeleteFunc(Names(), func(n Name) bool {
-		return slices.Contains([]Name{Validations, Locks, Flows, ConnectFlows, Codes, Owners, ServerSessions, Catalog, Declared, Lifts, Witnesses}, n)
+		return slices.Contains([]Name{Validations, Locks, Flows, ConnectFlows, Codes, Owners, ServerSessions, Catalog, Declared, Lifts, Witnesses, Approvals}, n)
 	})
 }
 
