@@ -8,11 +8,13 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/go-json-experiment/json/jsontext"
 	"github.com/spf13/cobra"
 
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/operate/admin"
 	"github.com/mcpgw/mcpgw/internal/operate/diagnosis"
+	"github.com/mcpgw/mcpgw/internal/refusal"
 )
 
 func (a *app) doctorCommand() *cobra.Command {
@@ -40,6 +42,7 @@ func (a *app) doctorCommand() *cobra.Command {
 func (a *app) explainCommand() *cobra.Command {
 	q := diagnosis.Question{Headers: map[string]string{}}
 	var headers []string
+	var arguments string
 	cmd := a.operation("explain SERVER", "Show how the credential on standard input fares at each check",
 		"  mcpgw explain demo < .mcpgw/admin.key\n  mcpgw explain demo --tool echo -H 'X-Tenant-ID: acme' < token.txt", cobra.ExactArgs(1),
 		func(c *client, args []string) error {
@@ -56,11 +59,17 @@ func (a *app) explainCommand() *cobra.Command {
 			}
 			q.Headers[strings.TrimSpace(name)] = strings.TrimSpace(value)
 		}
+		if cmd.Flags().Changed("arguments") {
+			if q.Arguments = jsontext.Value(arguments); q.Tool == "" || q.Arguments.Kind() != '{' || !q.Arguments.IsValid() {
+				return errors.New(`--arguments goes with --tool, and takes a JSON object that has each key once, such as '{"amount": 5}'`)
+			}
+		}
 		q.Credential, err = readSecret(cmd, "API key or token")
 		q.Credential = strings.TrimSpace(q.Credential)
 		return err
 	}
 	cmd.Flags().StringVar(&q.Tool, "tool", "", "also check the policy and limits for this `tool`")
+	cmd.Flags().StringVar(&arguments, "arguments", "", "also show each rule's verdict on the tool's arguments, as `JSON`")
 	cmd.Flags().StringVar(&q.Prompt, "prompt", "", "also check the policy for this `prompt`")
 	cmd.Flags().StringVar(&q.Resource, "resource", "", "also check the policy for this `URI`")
 	cmd.Flags().StringArrayVarP(&headers, "header", "H", nil, "another `header` that the client sends")
@@ -87,6 +96,8 @@ func (c *client) printReport(report *diagnosis.Report, err error) error {
 			}
 		}
 		switch {
+		case r.Reason == refusal.RuleDenied || r.Reason == refusal.NotApproved:
+			fmt.Fprintf(&out, "\nThe call would not be made, and the model would be told why (%s).\n", r.Reason)
 		case r.Status == http.StatusOK && r.Reason != "":
 			fmt.Fprintf(&out, "\nThe request would get a JSON-RPC error (%s).\n", r.Reason)
 		case r.Reason != "":

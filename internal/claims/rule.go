@@ -133,6 +133,14 @@ func (r *Rule) matches(s Set, name string) bool {
 // Rules maps claim names to the rule that each must pass.
 type Rules map[string]*Rule
 
+// Compile prepares each of the rules.
+func (rs Rules) Compile() (err error) {
+	for _, rule := range rs {
+		err = errors.Join(err, rule.Compile())
+	}
+	return err
+}
+
 // Mismatch is a claim that failed its rule.
 type Mismatch struct {
 	Claim   string

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"crypto/sha256"
 	"encoding/hex"
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -210,44 +209,10 @@ func (c *Config) CheckUser(name string, u *User) error {
 }
 
 func (c *Config) checkDetached(check func(*loader)) error {
-	l := &loader{cfg: c, places: map[string]place{"": {}}, failed: map[string]bool{}}
+	l := &loader{cfg: c, places: map[string]place{"": {}}, failed: map[string]bool{}, detached: true}
 	check(l)
 	if l.errors > 0 {
 		return slices.DeleteFunc(l.problems, func(p Problem) bool { return p.Warning })
 	}
 	return nil
-}
-
-// Compile prepares the policy's claim rules. A policy that comes from the store needs it.
-func (p *ToolPolicy) Compile() error {
-	if p == nil {
-		return nil
-	}
-	var errs []error
-	for _, rule := range p.Rules {
-		for _, r := range rule.ClaimValues {
-			errs = append(errs, r.Compile())
-		}
-	}
-	return errors.Join(errs...)
-}
-
-func (l *loader) checkTools(path string, p *ToolPolicy) {
-	if p == nil {
-		return
-	}
-	patterns := slices.Concat(p.Allow, p.Deny)
-	for i, rule := range p.Rules {
-		at := index(path+"/rules", i)
-		if len(rule.Tools) == 0 || len(rule.ClaimValues) == 0 {
-			l.errorf(at, "a rule needs tools and claimValues")
-		}
-		l.checkRules(at+"/claimValues", rule.ClaimValues)
-		patterns = append(patterns, rule.Tools...)
-	}
-	for _, pattern := range patterns {
-		if pattern == "" || strings.ContainsAny(pattern, "|^") || strings.ContainsAny(pattern, "[]{}") && leaf(path) != "resources" {
-			l.errorf(path, "the %s pattern %q would match nothing; patterns are names with * and ?", strings.TrimSuffix(leaf(path), "s"), pattern)
-		}
-	}
 }

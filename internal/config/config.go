@@ -47,6 +47,9 @@ type Config struct {
 	Files    []string  `json:"-"` // every file that was read, the config file first
 	Warnings []Problem `json:"-"`
 
+	// Watched is how long the calls that rules ask about are remembered.
+	Watched map[Watch]time.Duration `json:"-"`
+
 	Loaded time.Time `json:"-"` // when the reading began
 
 	publicURLDerived bool

@@ -301,7 +301,9 @@ func (l *loader) text(n *yaml.Node, path string) (string, bool) {
 		l.fail(n, path, `%s starts with "!", which YAML takes for a tag and drops; put quotes around the value`, keyName(path))
 		return "", false
 	}
-	l.noteDollars(path, n.Value)
+	if l.noteDollars(path, n.Value); leaf(path) == "when" {
+		l.expressions[path] = n
+	}
 	text, err := expand(n.Value, l.getenv, l.readFile)
 	switch {
 	case err != nil:

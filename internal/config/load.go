@@ -40,7 +40,7 @@ func Parse(path string, data []byte, getenv Getenv) (*Config, error) {
 	l := &loader{
 		file: path, getenv: getenv, cfg: &Config{Files: []string{path}}, budget: textfile.MaxBytes,
 		places: map[string]place{"": {1, 1}}, failed: map[string]bool{}, badBytes: !utf8.Valid(data),
-		fields: map[reflect.Type]map[string][]int{}, dollars: map[string]string{},
+		fields: map[reflect.Type]map[string][]int{}, dollars: map[string]string{}, expressions: map[string]*yaml.Node{},
 	}
 	l.cfg.setDefaults()
 	if root := l.parseYAML(bytes.ToValidUTF8(data, []byte("\ufffd"))); root != nil {
@@ -76,8 +76,10 @@ type loader struct {
 	values   int  // decoded so far, those of aliases included
 	depth    int  // of the value being decoded
 	badBytes bool // the file is in a legacy code page
+	detached bool // it checks a key or a user that is made at run time, and must not change the config
 
-	tokenKeys []string // the result of tokenHeaders
+	expressions map[string]*yaml.Node // the value of each "when"
+	tokenKeys   []string              // the result of tokenHeaders
 }
 
 // maxValues bounds what a file may hold, since a value takes some 400 bytes while it is read, however short it is.

@@ -75,19 +75,6 @@ type Defaults struct {
 	Metadata map[string]string `json:"metadata,omitempty"`
 }
 
-// ToolPolicy says which tools a caller may list and call. Patterns are globs with * and ?.
-type ToolPolicy struct {
-	Allow []string   `json:"allow,omitzero"` // absent: all; empty: none
-	Deny  []string   `json:"deny,omitempty"`
-	Rules []ToolRule `json:"rules,omitempty"`
-}
-
-// ToolRule keeps the tools that it names for callers whose claims pass.
-type ToolRule struct {
-	Tools       []string     `json:"tools" alias:"names"`
-	ClaimValues claims.Rules `json:"claimValues"`
-}
-
 // Limit is a rate limit (Unit and Value) or a usage limit (CreditLimit). As a policy it also has conditions and groups.
 type Limit struct {
 	ID            string      `json:"id,omitempty"`

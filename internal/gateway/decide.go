@@ -6,46 +6,59 @@ import (
 	"net/http"
 
 	"github.com/mcpgw/mcpgw/internal/access/limits"
+	"github.com/mcpgw/mcpgw/internal/access/rules"
 	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
 	"github.com/mcpgw/mcpgw/internal/mcp/relay"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 	"github.com/mcpgw/mcpgw/internal/operate/diagnosis"
+	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 )
 
 // verdict is the leave to go on with a request.
 type verdict struct {
-	// instead is set if the gateway answers in the server's place. No tool of the server's runs then, so no limit counts it.
+	// instead is set if the gateway answers in the server's place, or must see to the call itself.
 	instead bridge.Backend
 	bill    *limits.Bill // nil if no limit applies
 	unpaid  int64        // bytes of the request
 }
 
 // decide applies the rules for tools, and then spends from the limits. That comes after every check that could refuse the call.
-func (g *Gateway) decide(ctx context.Context, d *destination, m *message) (v verdict, err error) {
+func (g *Gateway) decide(ctx context.Context, x *telemetry.Exchange, d *destination, m *message, v *verdict) (err error) {
 	if m.Method == rpc.ToolsList && d.guard != nil {
 		_, err = d.guard.Record(ctx)
 	}
 	if d.tool == "" || err != nil {
-		return v, cmp.Or(err, context.Cause(ctx))
+		return cmp.Or(err, context.Cause(ctx))
 	}
 	if v.instead, err = g.allow(ctx, d); v.instead != nil || err != nil {
-		return v, err
+		return err
 	}
-	if v.bill = d.bill(len(m.body)); v.bill == nil {
-		return v, context.Cause(ctx)
+	if d.turn != nil && d.server.bridged.Resumes(&d.turn.Request) { // it was judged and paid for when it began, all but these bytes
+		v.bill, v.unpaid = d.bill(len(m.body)), int64(len(m.body))
+		return context.Cause(ctx)
 	}
-	if d.turn != nil && d.server.bridged.Resumes(&d.turn.Request) { // it was paid for when it began, all but these bytes
-		v.unpaid = int64(len(m.body))
-		return v, nil
+	if named := d.Tools.Deciding(d.tool); named != nil {
+		return (&ruled{g: g, x: x, d: d, m: m, v: v, named: named}).decide(ctx)
 	}
-	if _, err = d.server.client.IdentityOf(d.caller); err == nil {
-		_, err = d.server.client.Source.Credential(ctx, d.caller)
+	return g.spend(ctx, d, m, v)
+}
+
+// spend is the last step before a call is sent. It pays for it, and remembers it if a rule asks about such calls.
+func (g *Gateway) spend(ctx context.Context, d *destination, m *message, v *verdict) (err error) {
+	if bill := d.bill(len(m.body)); bill != nil {
+		if _, err = d.server.client.IdentityOf(d.caller); err == nil {
+			_, err = d.server.client.Source.Credential(ctx, d.caller)
+		}
+		if err == nil {
+			err = bill.Pay(ctx, g.db.Backend)
+		}
+		if err != nil {
+			return err
+		}
+		v.bill = bill
 	}
-	if err == nil {
-		err = v.bill.Pay(ctx, g.db.Backend)
-	}
-	return v, err
+	return cmp.Or(rules.History{Config: d.snap.cfg, DB: g.db}.Note(ctx, d.caller, d.slug, d.tool), context.Cause(ctx))
 }
 
 // allow checks a call to a tool. It returns the backend that answers it, if the user has yet to connect the server.
@@ -85,7 +98,7 @@ func (d *destination) bill(requestBytes int) *limits.Bill {
 	})
 }
 
-func (g *Gateway) settle(ctx context.Context, v verdict, w *relay.Writer, requestID string) {
+func (g *Gateway) settle(ctx context.Context, v *verdict, w *relay.Writer, requestID string) {
 	if v.bill == nil {
 		return
 	}
@@ -102,7 +115,10 @@ func (g *Gateway) rehearse(snap *snapshot, r *http.Request, q *diagnosis.Questio
 	if err == nil && tool != "" {
 		d := &destination{admission: a, tool: tool}
 		d.guard = &g.member(a, &bridge.Request{Header: r.Header, Route: slug}).guard
-		_, rehearsal.Allowed = g.allow(r.Context(), d)
+		instead, err := g.allow(r.Context(), d)
+		if rehearsal.Allowed, rehearsal.Rules = err, d.Tools.Deciding(tool); err == nil && instead == nil && rehearsal.Rules != nil && q.Arguments != nil {
+			_, rehearsal.Verdicts, rehearsal.Allowed = g.judge(r.Context(), d, rehearsal.Rules, q.Arguments)
+		}
 		rehearsal.Bill = d.bill(0)
 	}
 	return rehearsal

@@ -77,9 +77,9 @@ func (g *Gateway) run(ctx context.Context, cancel context.CancelCauseFunc, x *te
 	silence := time.AfterFunc(timeout, func() { cancel(relay.Silent(slug, timeout)) })
 	defer silence.Stop()
 
-	// May they call this tool, and is there room under their limits?
-	v, err := g.decide(ctx, d, m)
-	if err != nil {
+	// May they make this call, and is there room under their limits?
+	v := &verdict{}
+	if err := g.decide(ctx, x, d, m, v); err != nil {
 		return err
 	}
 	defer g.settle(ctx, v, w, x.Visit.RequestID)

@@ -126,7 +126,7 @@ func (g *Gateway) routes(snap *snapshot) *httpapi.Mux {
 		return nil
 	}))
 	snap.admin.Register(mux)
-	(&console.Console{Admin: snap.admin, SignIn: snap.signIn}).Register(mux)
+	(&console.Console{Admin: snap.admin, SignIn: snap.signIn, Approvals: snap.approvals}).Register(mux)
 	snap.signIn.Register(mux)
 	snap.oauth.Register(mux)
 	snap.connect.Register(mux)

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"slices"
 
+	"github.com/mcpgw/mcpgw/internal/access/approvals"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
@@ -19,17 +20,18 @@ import (
 
 // snapshot is one config, compiled. It is never changed; a reload swaps in another.
 type snapshot struct {
-	cfg      *config.Config
-	precheck *precheck.Rules
-	auth     *authn.Authenticator
-	signIn   *signin.Service
-	connect  *serverauth.Connector
-	oauth    *oauth.Server
-	admin    *admin.Service
-	servers  map[string]*server
-	slugs    []string     // of the servers, in order
-	all      *server      // /mcp
-	mux      *httpapi.Mux // every route but the MCP ones
+	cfg       *config.Config
+	precheck  *precheck.Rules
+	auth      *authn.Authenticator
+	signIn    *signin.Service
+	connect   *serverauth.Connector
+	oauth     *oauth.Server
+	admin     *admin.Service
+	approvals *approvals.Book
+	servers   map[string]*server
+	slugs     []string     // of the servers, in order
+	all       *server      // /mcp
+	mux       *httpapi.Mux // every route but the MCP ones
 }
 
 // compile takes over from previous, which may be nil, each server whose settings are the same.
@@ -43,7 +45,7 @@ func (g *Gateway) compile(cfg *config.Config, previous *snapshot) (*snapshot, er
 		return nil, err
 	}
 	snap := &snapshot{cfg: cfg, precheck: precheck.New(cfg), auth: auth, servers: make(map[string]*server, len(cfg.Servers))}
-	snap.signIn = signin.New(cfg, auth, g.audit)
+	snap.signIn, snap.approvals = signin.New(cfg, auth, g.audit), &approvals.Book{DB: g.db, Audit: g.audit, PublicURL: cfg.PublicURL}
 	snap.connect = &serverauth.Connector{
 		Config: cfg, DB: g.db, SignIn: snap.signIn, Audit: g.audit, Switches: g.switches, Watcher: g.watcher, Sources: map[string]serverauth.Connected{},
 		Try: g.trySecrets,

@@ -36,6 +36,8 @@ const (
 	ForbiddenTool         Reason = "forbidden_tool"
 	ForbiddenPrompt       Reason = "forbidden_prompt"
 	ForbiddenResource     Reason = "forbidden_resource"
+	RuleDenied            Reason = "rule_denied"
+	NotApproved           Reason = "not_approved"
 	NotJSON               Reason = "not_json"
 	BadEnvelope           Reason = "bad_envelope"
 	HeaderMismatch        Reason = "header_mismatch"
@@ -117,6 +119,8 @@ var kinds = []Kind{
 	{ForbiddenTool, 200, "", -32602, "Allow the tool in the `tools` policy of the server, key and config, or approve it with `mcpgw tools approve`."},
 	{ForbiddenPrompt, 200, "", -32602, "Allow it in the server's `prompts`."},
 	{ForbiddenResource, 200, "", -32002, "Allow it in the server's `resources`."},
+	{RuleDenied, 200, "", -32602, "See each rule's verdict with `mcpgw explain SERVER --tool TOOL --arguments JSON`."},
+	{NotApproved, 200, "", -32602, "Open the link in the result, or Approvals in the console, and then make the same call again."},
 	{NotJSON, 400, "", -32700, "Send one JSON-RPC message as UTF-8."},
 	{BadEnvelope, 400, "", -32600, "Send one message per request, with each field once and in its exact spelling."},
 	{HeaderMismatch, 400, "", -32020, "Make the `Mcp-*` headers agree with the body."},

@@ -148,6 +148,11 @@ func (r *Rights) HasScope(scope string) bool {
 		strings.HasPrefix(scope, "workspace_users.") && slices.Contains(r.Scopes, "workspace_users.*")
 }
 
+// MaySetPasswords reports whether the credential could give some stored user a password.
+func (r *Rights) MaySetPasswords() bool {
+	return r.Resource == "" && (r.Can(Administer) || r.HasScope("workspace_users.create"))
+}
+
 // ReadOnly reports whether only tools that are annotated readOnlyHint may be called.
 func (r *Rights) ReadOnly() bool { return !r.HasScope(config.ScopeInvoke) }
 

@@ -24,10 +24,34 @@ func (t *Tools) Restricts() bool { return t.Server != nil || t.Key != nil || t.C
 func (t *Tools) Check(tool string) error {
 	for i, p := range [...]*config.ToolPolicy{t.Server, t.Key, t.Config} {
 		if err := check(p, tool, t.Claims); err != nil {
-			return fmt.Errorf("in the tools policy of the %s, %w", [...]string{"server", "key", "config"}[i], err)
+			return fmt.Errorf("in the tools policy of the %s, %w", owners[i], err)
 		}
 	}
 	return nil
+}
+
+// Rule is a rule that decides calls.
+type Rule struct {
+	*config.ToolRule
+	of    string
+	place int
+}
+
+// Name says where the rule stands.
+func (r Rule) Name() string { return fmt.Sprintf("rule %d of the %s", r.place, r.of) }
+
+var owners = [...]string{"server", "key", "config"}
+
+// Deciding returns the rules that decide each call to a tool.
+func (t *Tools) Deciding(tool string) (rules []Rule) {
+	for i, p := range [...]*config.ToolPolicy{t.Server, t.Key, t.Config} {
+		for j := 0; p != nil && j < len(p.Rules); j++ {
+			if rule := &p.Rules[j]; rule.Then != "" && slices.ContainsFunc(rule.Tools, func(pattern string) bool { return Match(Fold(pattern), Fold(tool)) }) {
+				rules = append(rules, Rule{rule, owners[i], j + 1})
+			}
+		}
+	}
+	return rules
 }
 
 // check matches allow in exact case, and deny and rules in any, since some servers look tools up without regard to case.

@@ -33,6 +33,20 @@ type Envelope struct {
 // IsRequest reports whether the message expects an answer.
 func (e *Envelope) IsRequest() bool { return e.Method != "" && e.ID != nil }
 
+// Arguments returns params.arguments, or nil. It fails if another parser might find others.
+func (e *Envelope) Arguments() (arguments jsontext.Value, err error) {
+	s := newScanner(e.Params)
+	defer s.release()
+	err = s.object([]string{"arguments"}, func(string) (err error) {
+		arguments, err = s.value()
+		return err
+	})
+	if err != nil {
+		return nil, errors.New(`"arguments" is repeated, or is spelled in another letter case`)
+	}
+	return arguments, nil
+}
+
 type scanner struct {
 	decoder jsontext.Decoder
 	source  bytes.Buffer

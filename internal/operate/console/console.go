@@ -11,6 +11,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/mcpgw/mcpgw/internal/access/approvals"
 	"github.com/mcpgw/mcpgw/internal/access/switches"
 	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/signin"
@@ -29,8 +30,9 @@ const home = "/console"
 
 // Console is the pages under one config.
 type Console struct {
-	Admin  *admin.Service
-	SignIn *signin.Service
+	Admin     *admin.Service
+	SignIn    *signin.Service
+	Approvals *approvals.Book
 }
 
 // tab is one page. A tab without a need is for every user, and concerns what is the user's own.
@@ -47,6 +49,7 @@ func tabs() []tab {
 	return []tab{
 		{home, "My servers", nil, (*Console).servers, (*Console).actOnServers, nil},
 		{home + "/access", "My access", nil, (*Console).access, (*Console).actOnKeys, nil},
+		{approvals.Path, "Approvals", nil, (*Console).approvals, nil, nil},
 		{home + "/overview", "Overview", &admin.NeedHealth, (*Console).overview, nil, nil},
 		{home + "/activity", "Activity", &admin.NeedLogs, (*Console).activity, nil, nil},
 		{home + "/usage", "Usage", &admin.NeedHealth, (*Console).usage, nil, nil},
@@ -111,6 +114,9 @@ func (c *Console) Register(mux *httpapi.Mux) {
 	mux.Handle("GET "+home+"/audit.csv", c.handler(tab{Path: home + "/audit", need: &admin.NeedExport, show: func(c *Console, v *visit) error {
 		return c.Admin.ServeAuditCSV(v.w, v.r, v.reach)
 	}}))
+	for _, method := range []string{"GET ", "POST "} {
+		mux.Handle(method+approvals.Path+"/{id}", pages.Handler(c.approval))
+	}
 	for _, path := range []string{"/{$}", home + "/{$}"} {
 		mux.Handle("GET "+path, http.RedirectHandler(home, http.StatusSeeOther))
 	}

@@ -17,6 +17,7 @@ func functions() template.FuncMap {
 	return template.FuncMap{
 		"clients": clientconfig.Clients,
 		"label":   pages.Label,
+		"reveal":  reveal,
 		"when": func(t time.Time) string {
 			if t.IsZero() {
 				return "never"

@@ -2,6 +2,7 @@
 package diagnosis
 
 import (
+	"encoding/json/jsontext"
 	"net/http"
 	"slices"
 
@@ -65,6 +66,7 @@ func (l *List) Result(name, detail string, err error, remedy string) bool {
 type Question struct {
 	Server     string            `json:"server"`
 	Tool       string            `json:"tool,omitempty"`
+	Arguments  jsontext.Value    `json:"arguments,omitzero"` // of the tool
 	Prompt     string            `json:"prompt,omitempty"`
 	Resource   string            `json:"resource,omitempty"`
 	Credential string            `json:"credential"`

@@ -9,6 +9,7 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/access/limits"
 	"github.com/mcpgw/mcpgw/internal/access/policy"
+	"github.com/mcpgw/mcpgw/internal/access/rules"
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/jose"
@@ -23,6 +24,9 @@ type Rehearsal struct {
 	Admitted, Allowed error
 	Bill              *limits.Bill // nil if no limit applies
 	Items             policy.Items
+	// Rules are those that decide calls to the tool. They have Verdicts if arguments are given.
+	Rules    []policy.Rule
+	Verdicts rules.Verdicts
 }
 
 // Explain says how a credential fares at each check.
@@ -90,6 +94,9 @@ func (g *Gateway) retell(r *http.Request, q *Question, c Rehearsal, steps *List)
 			return nil, "tool policy", c.Allowed
 		}
 		steps.Add("tool policy", OK, q.Tool+" is allowed", "")
+		if err := retellRules(c, steps); err != nil {
+			return nil, "rules", err
+		}
 		detail := "none applies"
 		if c.Bill != nil {
 			if err := c.Bill.Preview(ctx, g.Auth.DB.Backend); err != nil {
@@ -124,6 +131,29 @@ func (g *Gateway) retell(r *http.Request, q *Question, c Rehearsal, steps *List)
 	}
 	header, err = server.Client.Preview(&relay.Outgoing{Method: r.Method, Header: r.Header, Caller: c.Caller}, credential, who)
 	return header, "upstream credential", err
+}
+
+// retellRules notes each rule's verdict. It opens and spends no approval.
+func retellRules(c Rehearsal, steps *List) error {
+	for _, rule := range c.Rules[len(c.Verdicts):] {
+		steps.Add(rule.Name(), Skipped, "it decides by the call; pass --arguments", "")
+	}
+	for _, v := range c.Verdicts {
+		switch when := cmp.Or(v.When, "a rule without when"); {
+		case v.Err != nil:
+			steps.Add(v.Name(), Warning, fmt.Sprintf("%s counts as true, since it fails (%v): %s", when, v.Err, v.Then), "")
+		case v.Holds:
+			steps.Add(v.Name(), Warning, when+" is true: "+v.Then, "")
+		default:
+			steps.Add(v.Name(), OK, when+" is false", "")
+		}
+	}
+	if denied := c.Verdicts.That(config.ThenDeny); denied != nil {
+		return refusal.New(refusal.RuleDenied, denied[0].Says(), nil)
+	} else if c.Verdicts.That(config.ThenAsk) != nil {
+		return refusal.Newf(refusal.NotApproved, "The call needs approval")
+	}
+	return nil
 }
 
 // retellAdmission tells from the outcome of admission which of its checks passed. They are listed in the order in which it makes them.

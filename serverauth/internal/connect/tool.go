@@ -3,7 +3,6 @@ package connect
 import (
 	"context"
 	"fmt"
-	"time"
 
 	"github.com/mark3labs/mcp-go/mcp"
 
@@ -13,12 +12,6 @@ import (
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/rights"
-)
-
-const (
-	elicitState = "mcpgw-connect"
-	// elicitWait is how long the tool waits for the consent after the client has opened the link. Clients give up at a minute.
-	elicitWait = 45 * time.Second
 )
 
 // Tool returns the connect tool of a server.
@@ -94,7 +87,7 @@ func (s *account) tool(ctx context.Context, r *bridge.Request, out bridge.Sink) 
 			return bridge.TextResult("That code is wrong, has expired, or is for another user. Call this tool without a code to start again.", true), nil
 		}
 	}
-	elicited := r.Params.String("requestState") == elicitState
+	elicited := r.Params.String("requestState") == rpc.ConnectTool
 	if elicited && !byCode(r.Caller) && r.Params.Object("inputResponses").Object(rpc.ConnectTool).String("action") == "accept" {
 		s.awaitConsent(ctx, r)
 	}
@@ -112,23 +105,18 @@ func (s *account) tool(ctx context.Context, r *bridge.Request, out bridge.Sink) 
 			return nil, err
 		}
 	}
-	if elicited || s.leftToAdmins(r.Caller) || r.Client.Capabilities.Object("elicitation")["url"] == nil {
+	if elicited || s.leftToAdmins(r.Caller) || !r.Client.OpensLinks() {
 		text, err := s.instructions(r, false)
 		return bridge.TextResult(text, false), err
 	}
 	link, err := s.link(r.Caller, s.server, "")
-	question := rpc.Object{"method": rpc.Raw("elicitation/create"), "params": rpc.Raw(map[string]string{
-		"mode": "url", "url": link, "message": "Connect your " + s.server + " account.",
-	})}
-	return rpc.Object{
-		"resultType": rpc.Raw("input_required"), "requestState": rpc.Raw(elicitState), "inputRequests": rpc.Raw(rpc.Object{rpc.ConnectTool: rpc.Raw(question)}),
-	}, err
+	return bridge.LinkQuestion(rpc.ConnectTool, link, "Connect your "+s.server+" account."), err
 }
 
 func (s *account) awaitConsent(ctx context.Context, r *bridge.Request) {
 	changed, stop := s.watch(r.Caller, s.server)
 	defer stop()
-	ctx, cancel := context.WithTimeout(ctx, elicitWait)
+	ctx, cancel := context.WithTimeout(ctx, bridge.LinkWait)
 	defer cancel()
 	for s.Needed(ctx, r.Caller, s.server) {
 		select {
