@@ -13,10 +13,11 @@ servers:
   #   url: https://mcp.linear.app/mcp
   #   auth_type: oauth_auto
 
-  # A local command. Each caller gets a process of their own.
+  # A local command. Each caller gets a process of their own. Its sandbox, which takes Linux 6.12, opens only the listed paths.
   # files:
   #   command: npx
   #   args: [-y, "@modelcontextprotocol/server-filesystem", /srv/shared]
+  #   sandbox: {write: [/srv/shared]}
   #   pin_tools: block
 
   # One API key for everybody.

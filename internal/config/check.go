@@ -41,6 +41,7 @@ func (l *loader) check() {
 		s.Slug = slug
 		l.checkServer("servers/"+slug, s)
 	}
+	l.checkSandboxes()
 	l.warnOfDollars()
 }
 

@@ -223,6 +223,10 @@ func (l *loader) decodeStruct(n *yaml.Node, v reflect.Value, path string) {
 			continue
 		}
 		target := v.FieldByIndex(field)
+		if box, ok := target.Addr().Interface().(**Sandbox); ok {
+			*box = l.decodeSandbox(p.value, child)
+			continue
+		}
 		if target.Kind() == reflect.Pointer && (isNull(p.value) || p.value.Kind == yaml.MappingNode && len(p.value.Content) == 0) {
 			if result := emptyBlocks[p.key.Value]; result != "" {
 				l.warnf(child, "%s is empty, so %s", p.key.Value, result)
@@ -237,6 +241,21 @@ func (l *loader) decodeStruct(n *yaml.Node, v reflect.Value, path string) {
 		}
 		l.decode(p.value, target, child)
 	}
+}
+
+// decodeSandbox takes an empty block, or true, for a sandbox with no paths. Only false means none.
+func (l *loader) decodeSandbox(n *yaml.Node, path string) *Sandbox {
+	box, wanted := &Sandbox{}, true
+	box.setDefaults()
+	if n.Kind == yaml.ScalarNode || n.Kind == yaml.AliasNode && n.Alias.Kind == yaml.ScalarNode {
+		l.decode(n, reflect.ValueOf(&wanted).Elem(), path)
+	} else {
+		l.decode(n, reflect.ValueOf(box).Elem(), path)
+	}
+	if !wanted {
+		return nil
+	}
+	return box
 }
 
 func (l *loader) unknownKey(block reflect.Value, blockPath, key string, known []string) {

@@ -84,7 +84,7 @@ func (g *Gateway) assemble(ctx context.Context, cfg *config.Config) (err error) 
 	g.audit, g.sessions = audit.NewTrail(g.db, cfg.Audit), relay.NewBinder(g.db.Keyring)
 	g.budget = memory.NewBudget(int64(cfg.Limits.InFlightBytes))
 	g.lobby = lobby.New(func() int64 { return int64(g.Config().Limits.UnauthenticatedBytes) }, g.log)
-	g.bridge = bridge.New(g.db, g.sessions, g.budget, func() bool { return g.snapshot.Load() != nil && !g.draining.Load() && !g.db.Outdated() }, g.admitHanded)
+	g.bridge = bridge.New(g.db, cfg.DataDir, g.sessions, g.budget, func() bool { return g.snapshot.Load() != nil && !g.draining.Load() && !g.db.Outdated() }, g.admitHanded)
 	g.catalog, g.links = catalog.New(g.db, g.bridge.Signals, g.log), aggregate.NewLinks()
 	if g.signer, err = serverauth.NewSigner(ctx, g.db, cfg.Env.IdentityKey); err != nil {
 		return err

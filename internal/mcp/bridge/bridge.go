@@ -47,10 +47,10 @@ type Bridge struct {
 type Admit func(ctx context.Context, server string, r *Request) (*Server, error)
 
 // New returns a bridge. It takes other replicas' requests for as long as willing says so.
-func New(db *store.DB, binder *relay.Binder, budget *memory.Budget, willing func() bool, admit Admit) *Bridge {
+func New(db *store.DB, dataDir string, binder *relay.Binder, budget *memory.Budget, willing func() bool, admit Admit) *Bridge {
 	b := &Bridge{
 		db: db, fleet: string(db.Keyring.Keys("fleet mark")[0]), binder: binder, budget: budget,
-		parked: map[string]*parkedCall{}, counts: map[string]int{},
+		parked: map[string]*parkedCall{}, counts: map[string]int{}, processes: stdio.Keeper{DataDir: dataDir},
 	}
 	b.clients = newClientSessions(db) // first, so that it has forgotten a session when the waiters hear of its change
 	b.Signals = newSignals(db)

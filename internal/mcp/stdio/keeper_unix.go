@@ -8,6 +8,8 @@ import (
 	"os/exec"
 	"sync"
 	"syscall"
+
+	"github.com/mcpgw/mcpgw/internal/sandbox"
 )
 
 func inherited() []string { return []string{"PATH", "HOME"} }
@@ -24,8 +26,9 @@ done
 for group in $groups; do kill -s KILL -- "-$group"; done`
 
 // Keeper starts processes, and sees to it that none outlives the gateway, even if that is killed.
-// The zero value is ready to use.
 type Keeper struct {
+	DataDir string // holds the homes of sandboxed processes
+
 	mu    sync.Mutex
 	shell *exec.Cmd
 	input io.WriteCloser
@@ -65,9 +68,9 @@ type group struct {
 	id     int // 0 once it has been killed, since the id may then be given out again
 }
 
-func (k *Keeper) start(cmd *exec.Cmd) (*group, error) {
+func (k *Keeper) start(cmd *exec.Cmd, policy *sandbox.Policy) (*group, error) {
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
-	if err := cmd.Start(); err != nil {
+	if err := sandbox.Start(cmd, policy); err != nil {
 		return nil, err
 	}
 	k.tell("+", cmd.Process.Pid)

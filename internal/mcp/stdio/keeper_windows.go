@@ -7,6 +7,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/windows"
+
+	"github.com/mcpgw/mcpgw/internal/sandbox"
 )
 
 // inherited adds what Windows programs cannot start without, and its counterparts of HOME.
@@ -14,8 +16,10 @@ func inherited() []string {
 	return []string{"PATH", "HOME", "PATHEXT", "SYSTEMROOT", "COMSPEC", "USERPROFILE", "APPDATA", "LOCALAPPDATA", "TEMP"}
 }
 
-// Keeper starts processes in job objects, which Windows ends when the gateway does. The zero value is ready to use.
-type Keeper struct{}
+// Keeper starts processes in job objects, which Windows ends when the gateway does.
+type Keeper struct {
+	DataDir string // holds the homes of sandboxed processes
+}
 
 // Close has nothing to do.
 func (*Keeper) Close() {}
@@ -25,7 +29,7 @@ type group struct{ end func() }
 
 func (g *group) terminate() { g.end() }
 
-func (*Keeper) start(cmd *exec.Cmd) (*group, error) {
+func (*Keeper) start(cmd *exec.Cmd, policy *sandbox.Policy) (*group, error) {
 	job, err := windows.CreateJobObject(nil, nil)
 	if err != nil {
 		return nil, err
@@ -35,7 +39,7 @@ func (*Keeper) start(cmd *exec.Cmd) (*group, error) {
 	limits.BasicLimitInformation.LimitFlags = windows.JOB_OBJECT_LIMIT_KILL_ON_JOB_CLOSE
 	_, err = windows.SetInformationJobObject(job, windows.JobObjectExtendedLimitInformation, uintptr(unsafe.Pointer(&limits)), uint32(unsafe.Sizeof(limits)))
 	if err == nil {
-		err = cmd.Start()
+		err = sandbox.Start(cmd, policy)
 	}
 	if err != nil {
 		g.end()

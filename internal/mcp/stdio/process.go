@@ -23,6 +23,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 	"github.com/mcpgw/mcpgw/internal/memory"
+	"github.com/mcpgw/mcpgw/internal/sandbox"
 )
 
 // A process that is to stop gets this long after its input is closed, and again after it is asked to terminate.
@@ -46,7 +47,11 @@ type Process struct {
 // Start runs the server's command with PATH, HOME and its own env, and nothing else of the gateway's environment.
 // owner is the id of the person whom the process serves, and is empty for a shared one.
 func (k *Keeper) Start(s *config.Server, owner string, maxMessage int64, log *slog.Logger) (*Process, error) {
-	cmd := &exec.Cmd{Args: append([]string{s.Command}, s.Args...), Dir: s.Dir, Env: environment(s.Env)}
+	var policy *sandbox.Policy
+	if s.Sandbox != nil {
+		policy = Policy(s, k.DataDir, owner)
+	}
+	cmd := &exec.Cmd{Args: append([]string{s.Command}, s.Args...), Dir: s.Dir, Env: environment(s.Env, policy)}
 	var err error
 	if cmd.Path, err = lookPath(s); err != nil {
 		return nil, err
@@ -64,7 +69,7 @@ func (k *Keeper) Start(s *config.Server, owner string, maxMessage int64, log *sl
 	defer closeAll(theirs[:])
 	p := &Process{cmd: cmd, stdin: ours[0], outputs: ours[1:], queue: make(chan []byte), exited: make(chan struct{})}
 	if cmd.Stdin, cmd.Stdout, cmd.Stderr = theirs[0], theirs[1], theirs[2]; err == nil {
-		p.group, err = k.start(cmd)
+		p.group, err = k.start(cmd, policy)
 	}
 	if err != nil {
 		closeAll(ours[:])
@@ -84,12 +89,15 @@ func closeAll(files []*os.File) {
 	}
 }
 
-func environment(own map[string]string) []string {
+func environment(own map[string]string, policy *sandbox.Policy) []string {
 	env := []string{}
 	for _, name := range inherited() {
 		if value, ok := os.LookupEnv(name); ok {
 			env = append(env, name+"="+value)
 		}
+	}
+	if policy != nil {
+		env = append(env, policy.Home.Env()...)
 	}
 	for name, value := range own { // exec keeps the last of two values
 		env = append(env, name+"="+value)

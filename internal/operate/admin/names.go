@@ -9,6 +9,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/inbound/accounts"
 	"github.com/mcpgw/mcpgw/internal/inbound/revocation"
+	"github.com/mcpgw/mcpgw/internal/sandbox"
 	"github.com/mcpgw/mcpgw/internal/store"
 	"github.com/mcpgw/mcpgw/serverauth"
 )
@@ -18,7 +19,7 @@ import (
 func (s *Service) SettleNames(ctx context.Context, how accounts.Settling) (gone []caller.Person, err error) {
 	// A server's connections need no clearing, since they are tied to its URL.
 	how.ClearServer = func(ctx context.Context, slug string) error {
-		return errors.Join(s.Auth.Grants.DropServer(ctx, slug), s.Pins.Reset(ctx, slug))
+		return errors.Join(s.Auth.Grants.DropServer(ctx, slug), s.Pins.Reset(ctx, slug), sandbox.RemoveServer(s.Config.DataDir, slug))
 	}
 	how.Connected = func(ctx context.Context) (people []caller.Person, err error) {
 		_, err = serverauth.Connections(s.Auth.DB).Find(ctx, store.Query{}, func(c *serverauth.Connection) bool {
@@ -52,7 +53,7 @@ func (s *Service) Clear(ctx context.Context, people ...caller.Person) error {
 	for _, p := range people {
 		_, grantsErr := s.Auth.Grants.RevokePerson(ctx, p)
 		connections, err := serverauth.Connections(s.Auth.DB).Find(ctx, store.Query{Prefix: store.ConnectionID(p.ID(), "")}, nil)
-		errs = append(errs, grantsErr, err, s.Auth.Revoked.Changed(ctx, revocation.User(p.Subject)))
+		errs = append(errs, grantsErr, err, s.Auth.Revoked.Changed(ctx, revocation.User(p.Subject)), sandbox.RemovePerson(s.Config.DataDir, p.ID()))
 		for _, c := range connections {
 			_, err := s.Connect.Disconnect(ctx, c.ID)
 			errs = append(errs, err)

@@ -140,7 +140,7 @@ func (g *Gateway) examineServer(ctx context.Context, srv Server, l *List) {
 		g.examineSignIn(ctx, srv.Slug, l)
 	}
 	remote := srv.URL != config.DemoURL && srv.Transport != config.TransportStdio
-	if remote && (!l.Network(ctx, srv.Client.URL, srv.TLS) || !srv.examinePath(ctx, l)) {
+	if remote && (!l.Network(ctx, srv.Client.URL, srv.TLS) || !srv.examinePath(ctx, l)) || !g.examineSandbox(srv, l) {
 		return
 	}
 	who := caller.NewOperator(g.Config)
