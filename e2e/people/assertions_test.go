@@ -45,6 +45,7 @@ oauth:
     - {client_id: app, client_secret: app-secret, grant_types: [jwt-bearer]}
     - {client_id: other, client_secret: app-secret, grant_types: [jwt-bearer]}
     - {client_id: machine, client_secret: app-secret, grant_types: [client_credentials]}
+    - {client_id: narrow, client_secret: app-secret, servers: [t]}
 servers:
   s: {url: ` + m.up.URL + `, user_identity_forwarding: {method: claims_header}}
   t: {url: ` + m.up.URL + `}
@@ -92,6 +93,8 @@ func TestAnIDJAGIsCheckedInEveryPartAndTakenOnce(t *testing.T) {
 	m.redeem("app", m.assertion("", `{"typ":"JWT"}`)).Want(400, "typ")
 	m.redeem("app", good[:len(good)-8]+"AAAAAAAA").Want(400, "signature")
 	m.redeem("app", m.assertion(`"scope":"chat.read"`, idJAG)).Want(400, "invalid_scope")
+	m.redeem("app", m.assertion(`"scope":""`, idJAG)).Want(400, "invalid_scope")
+	m.redeem("narrow", m.assertion(`"client_id":"narrow"`, idJAG)).Want(400, "unauthorized_client")
 	m.redeem("app", good, "resource", m.URL+"/t/mcp").Want(400, "invalid_target")
 	m.redeem("app", good, "client_secret", "wrong").Want(401, "invalid_client")
 	m.redeem("machine", m.assertion(`"client_id":"machine"`, idJAG)).Want(400, "unauthorized_client")
@@ -116,6 +119,7 @@ func TestAnIDJAGIsCheckedInEveryPartAndTakenOnce(t *testing.T) {
 
 	m.Restart(m.config("false"))
 	m.redeem("app", m.assertion("", idJAG)).Want(400, "unsupported_grant_type")
+	m.Call("s", token, "echo").Want(401)
 }
 
 func TestOneGatewayReachesAnotherByIDJAG(t *testing.T) {

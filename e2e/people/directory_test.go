@@ -54,6 +54,9 @@ external_auth_config:
 	own.Open(g.URL+"/console").Shows(200, "crm")
 	equal(t, "the statuses at code and crm", [2]int{call("code"), call("crm")}, [2]int{403, 200})
 
+	app.Redeem(borrowed.Open(app.AuthorizeURL("")).Approve("cy", "any").Code()).Want(200)
+	gwtest.Eventually(t, "a session with no role to end too", func() bool { return strings.Contains(borrowed.Open(g.URL+"/console").Text, "Sign in") })
+
 	t.Log("a reload applies at once")
 	g.Restart(strings.Replace(config, "workspace: sales}", "workspace: sales, role: admin}", 1) + "api_keys: []")
 	own.Open(g.URL+"/console/keys").Shows(200, "Keys")
@@ -94,6 +97,7 @@ servers:
 	for name, credential := range map[string]string{
 		"an admin": rootKey, "a service": ciKey, "a provider's ana": idp.Token(`{"sub":"ana"}`), "a provider's key": idp.Token(`{"sub":"key:nobody"}`),
 		"an address that is not verified": idp.Token(`{"email":"lee@example.com","email_verified":false}`),
+		"one that says so in another way": idp.Token(`{"email":"lee@example.com","email_verified":"False"}`),
 	} {
 		t.Log(name)
 		g.Call("s", credential, "echo").Want(403, "only for some people")

@@ -84,3 +84,27 @@ func TestPromptsAndResourcesFollowTheirPolicyOnEveryRoute(t *testing.T) {
 	g.Post("/s/mcp", boKey, `{"jsonrpc":"2.0","id":1,"method":"prompts/list"}`).Want(200, "hr_secret")
 	explain(&g.Client, `{"server":"s","credential":"`+anaKey+`","prompt":"greet","resource":"report://secret/a"}`).Want(200, "greet is allowed", "forbidden_resource")
 }
+
+func TestADeniedResourceShowsInNoCompletionErrorOrOldStream(t *testing.T) {
+	t.Parallel()
+	up := gwtest.NewUpstream(t, library)
+	const hr = `, resources: {rules: [{names: ["report://secret/*"], claimValues: {groups: {values: [hr], matchType: contains}}}]}}`
+	servers := "servers:\n  s: {url: " + up.URL + hr + "\n  t: {url: " + up.URL + hr
+	g := gwtest.Start(t, team+servers)
+	const complete = `{"jsonrpc":"2.0","id":1,"method":"completion/complete","params":{"ref":{"type":"ref/resource","uri":"report://{part}/{id}"},"argument":{"name":"id","value":""},"context":{"arguments":{"part":"%s"}}}}`
+	g.Post("/s/mcp", anaKey, fmt.Sprintf(complete, "secret")).Want(200, "not found")
+	up.WantSeen(0)
+	g.Post("/s/mcp", anaKey, fmt.Sprintf(complete, "public")).Want(200, `["a"]`)
+
+	const read = `{"jsonrpc":"2.0","id":1,"method":"resources/read","params":{"uri":"report://secret/a"}}`
+	g.Post("/mcp", boKey, read).Want(200, "Several servers")
+	g.Post("/mcp", anaKey, read).Want(200, "not found")
+
+	session := g.Post("/s/mcp", boKey, initialize).Header.Get("Mcp-Session-Id")
+	stream := g.Open("GET", "/s/mcp", boKey, "", "Mcp-Session-Id", session)
+	next, err := g.Load(strings.Replace(team, "[hr]", "[sales]", 1) + servers)
+	gwtest.Must(t, err)
+	gwtest.Must(t, g.Reload(next))
+	_, err = io.ReadAll(stream.Body) // which returns when the stream ends
+	gwtest.Must(t, err)
+}

@@ -119,7 +119,10 @@ func (l *loader) checkOAuth() {
 			l.errorf(path+"/client_id", "another client has the id %q", c.ClientID)
 		}
 		if c.GrantTypes == nil && len(c.RedirectURIs) == 0 {
-			c.GrantTypes = []string{"client_credentials", GrantJWTBearer}
+			c.GrantTypes = []string{"client_credentials"}
+			if c.Servers == nil && !l.has(path+"/scopes") { // an ID-JAG is for a person, whom these do not bind
+				c.GrantTypes = append(c.GrantTypes, GrantJWTBearer)
+			}
 		} else if c.GrantTypes == nil {
 			c.GrantTypes = []string{"authorization_code", "refresh_token", GrantJWTBearer}
 		}
@@ -188,6 +191,8 @@ func (l *loader) checkExternalAuth(path string, e *ExternalAuth, workspace strin
 	for i, a := range e.Assign {
 		if a.Role != "" && a.Role != RoleAgent && parent(path) != "" {
 			l.errorf(index(path+"/assign", i)+"/role", "a server's own provider counts for that server alone, and gives no role")
+		} else if a.Workspace+e.Workspace+workspace == "" {
+			l.errorf(index(path+"/assign", i), "this entry needs a workspace, since there is no default one")
 		}
 	}
 	if e.Workspace = cmp.Or(e.Workspace, workspace); e.Workspace != "" || len(e.Assign) == 0 { // otherwise only those who are assigned one get in

@@ -52,9 +52,9 @@ func (a *Access) Names(set claims.Set, own bool) bool {
 	if own {
 		return slices.Contains(a.own, set.String("sub"))
 	}
-	email := set.String("email")
+	email, verified := set.String("email"), set["email_verified"] == nil || strings.EqualFold(set.String("email_verified"), "true")
 	return slices.ContainsFunc(a.provided, func(name string) bool {
-		return name == set.String("sub") || strings.Contains(name, "@") && strings.ToLower(name) == asciiLower(email) && set.String("email_verified") != "false"
+		return name == set.String("sub") || strings.Contains(name, "@") && strings.ToLower(name) == asciiLower(email) && verified
 	})
 }
 

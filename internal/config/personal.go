@@ -78,6 +78,10 @@ func (l *loader) checkPersonal(path string, s *Server) {
 		l.errorf(path+"/shared", "one shared process serves everyone, so it cannot have one person's ${user:…}")
 	case used["csrf"] != nil:
 		l.errorf(path, "${user:csrf} has the name of a field of the gateway's own; choose another")
+	case strings.Contains(s.Env["PATH"], hole):
+		l.errorf(path+"/env/PATH", "a person who gives PATH would choose the program that runs")
+	case s.AuthType != AuthHeaders && len(s.Headers) > 0:
+		l.errorf(path+"/headers", "${user:…} is the server's credential, and cannot stand beside auth_type: %s", s.AuthType)
 	case len(used) > 16:
 		l.errorf(path, "a server asks a person for at most 16 secrets")
 	}

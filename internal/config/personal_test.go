@@ -13,6 +13,7 @@ func TestAPersonsSecretStandsOnlyWhereTheFileItselfPutsIt(t *testing.T) {
 		one + `passthrough_headers: {A: "${user:a}"}`:       "4:30: may stand only in",
 		one + `headers: {A: "\0a\0"}`:                       "4:18: NUL",
 		one + "user_secrets: {a: {label: A}}":               "4:20: no value of headers or env has ${user:a}",
+		command + "env: {PATH: '${user:a}'}":                "4:11: would choose the program",
 		one + "connection: shared":                          "4:5: works only with auth_type: oauth_auto",
 		command + "shared: true\n    env: {A: '${user:a}'}": "4:5: cannot have one person's",
 	} {

@@ -60,6 +60,9 @@ func (m *member) Visible(ctx context.Context, method string, items []*catalog.It
 	return m.a.visible(ctx, &m.guard, items, true)
 }
 
+// MayRead implements aggregate.Access.
+func (m *member) MayRead(uri string) bool { return m.a.Items.Resource(uri) == nil }
+
 // Listen implements aggregate.Access. The stream is watched as one at the server's own URL is.
 func (m *member) Listen(ctx context.Context, filter bridge.Filter, out bridge.Sink) error {
 	ctx, cancel := context.WithCancelCause(ctx)

@@ -180,10 +180,13 @@ func (g *Gateway) watchCalls(ctx context.Context) {
 	}
 }
 
-// sweepBridge ends what the bridge keeps between requests for a caller who has been revoked or switched off.
+// sweepBridge ends what the bridge keeps between requests for a caller who has been revoked, switched off or taken out of access.
 func (g *Gateway) sweepBridge(ctx context.Context, snap *snapshot) {
 	barred := func(who *caller.Caller, server string) bool {
 		err := g.switches.Check(who, server, "")
+		if s := snap.servers[server]; err == nil && s != nil {
+			_, err = who.Admission(s.Server)
+		}
 		if err == nil && g.auth.Revoked.Changes(who) {
 			_, err = snap.auth.Standing(ctx, who)
 		}
@@ -252,7 +255,7 @@ func (g *Gateway) readmit(ctx context.Context, w *watch, snap *snapshot) (a *adm
 
 // filterFingerprint changes when the filter on a stream would have to. On /mcp, lists do not travel on streams.
 func (a *admission) filterFingerprint() string {
-	items := config.Fingerprint(a.Items.Resources)
+	items := a.Items.Reach()
 	if a.route == config.AllServers {
 		return items
 	}

@@ -22,7 +22,7 @@ import (
 // relay sends the caller's bytes on, and passes the reply back. If the server turns out not to be able to answer, and cannot
 // have run anything, it returns the backend through which the bridge is to answer.
 func (g *Gateway) relay(ctx context.Context, w *relay.Writer, d *destination, m *message, silence *time.Timer) (bridge.Backend, error) {
-	if m.listens && len(d.server.UserSecrets) > 0 { // the stream must not outlast the secret that opened it
+	if m.listens && d.server.Connects() { // the stream must not outlast the account that opened it
 		var stop context.CancelFunc
 		ctx, stop = d.snap.connect.Until(ctx, d.caller, d.slug)
 		defer stop()

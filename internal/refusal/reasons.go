@@ -105,7 +105,7 @@ var kinds = []Kind{
 	{BadHost, 403, "forbidden", 0, "Set `public_url` to the address that clients use, or add the name to `allowed_hosts`."},
 	{BadOrigin, 403, "forbidden", 0, "Add the page's origin to `allowed_origins`."},
 	{OrganisationNotServed, 403, "forbidden", 0, "Add the organisation to `ORGANISATIONS_TO_SYNC`, and give it `jwt_validation`."},
-	{UserNotAllowed, 403, "forbidden", 0, "Add the token's `sub` to the organisation's `allowed_users`, or the caller to the server's `access`."},
+	{UserNotAllowed, 403, "forbidden", 0, "Add the caller to the server's `access` or, if the organisation refuses the token, its `sub` to `allowed_users`."},
 	{WrongWorkspace, 403, "forbidden", 0, "Add the workspace to the server's `workspaces`, or use a credential of a workspace that it lists."},
 	{ServerNotGranted, 403, "forbidden", 0, "Add the server to the credential's `servers`."},
 	{MissingScope, 403, "forbidden", 0, "Give the credential the scope `mcp.invoke`, or set the organisation's `default_scopes` for tokens with no scope claim."},

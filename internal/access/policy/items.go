@@ -1,10 +1,13 @@
 package policy
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/go-json-experiment/json/jsontext"
@@ -115,7 +118,12 @@ func (p Items) vet(r *bridge.Request) (rpc.Object, error) {
 		if ref.String("type") == "ref/prompt" {
 			kind, field, allow = "ref/prompt", "name", p.Prompt
 		}
-		return only(r.Params, "ref", rpc.Object{"type": rpc.Quote(kind), field: rpc.Quote(ref.String(field))}.Raw()), allow(ref.String(field))
+		params := only(r.Params, "ref", rpc.Object{"type": rpc.Quote(kind), field: rpc.Quote(ref.String(field))}.Raw())
+		if known := r.Params.Object("context").Object("arguments"); field == "uri" && known != nil {
+			params = only(params, "context", rpc.Object{"arguments": known.Raw()}.Raw())
+			return params, cmp.Or(allow(ref.String(field)), allow(fill(ref.String(field), known)))
+		}
+		return params, allow(ref.String(field))
 	case rpc.Listen:
 		return only(r.Params, "notifications", rpc.Raw(p.Subscriptions(bridge.FilterOf(r)))), nil
 	case rpc.PromptsList, rpc.ResourcesList, rpc.TemplatesList, rpc.Unsubscribe:
@@ -126,6 +134,27 @@ func (p Items) vet(r *bridge.Request) (rpc.Object, error) {
 		return nil, bridge.NoMethod()
 	}
 	return r.Params, nil
+}
+
+var variable = regexp.MustCompile(`\{([+/]?)([^{}*]+)\*?\}`)
+
+// fill puts the values that are known into a template of a URI.
+func fill(template string, values rpc.Object) string {
+	return variable.ReplaceAllStringFunc(template, func(whole string) string {
+		if parts := variable.FindStringSubmatch(whole); values.Has(parts[2]) {
+			return strings.TrimPrefix(parts[1], "+") + cmp.Or(values.String(parts[2]), strings.Trim(string(values[parts[2]]), `"`))
+		}
+		return whole
+	})
+}
+
+// Reach changes whenever what the caller may read does.
+func (p Items) Reach() string {
+	reach := config.Fingerprint(p.Resources)
+	for i := 0; p.Resources != nil && i < len(p.Resources.Rules); i++ {
+		reach += strconv.FormatBool(p.Resources.Rules[i].ClaimValues.Check(p.Claims) == nil)
+	}
+	return reach
 }
 
 // sift removes from a result what the caller may not see.
@@ -154,10 +183,9 @@ func (p Items) sift(method string, params, result rpc.Object) rpc.Object {
 		})
 	case rpc.Complete:
 		if completion := result.Object("completion"); template != "" && completion != nil {
-			name := params.Object("argument").String("name")
+			name, known := params.Object("argument").String("name"), params.Object("context").Object("arguments")
 			result = result.With("completion", without(completion.With("total", nil), "values", func(item jsontext.Value) bool {
-				value := rpc.As[string](item)
-				return p.Resource(strings.NewReplacer("{"+name+"}", value, "{+"+name+"}", value, "{"+name+"*}", value, "{/"+name+"}", "/"+value, "{/"+name+"*}", "/"+value).Replace(template)) != nil
+				return p.Resource(fill(template, known.With(name, item))) != nil
 			}).Raw())
 		}
 	default:

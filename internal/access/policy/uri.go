@@ -18,7 +18,7 @@ import (
 const maxURI = 8 << 10
 
 // readings are the things that servers may take one URI for. They differ in whether they decode it, where they think it ends,
-// and whether ".." can climb over its host. allow must fit every reading, and deny need fit only one.
+// and what they make of empty segments. allow must fit every reading, and deny need fit only one.
 type readings struct {
 	whole []string // with the query
 	paths []string // without
@@ -28,7 +28,9 @@ func isControl(r rune) bool { return r < ' ' || r == 0x7f }
 
 var (
 	escape = regexp.MustCompile(`%[0-9a-fA-F]{2}`)
-	climbs = regexp.MustCompile(`(^|[/:])\.\.($|[/?#])`)
+	climbs = regexp.MustCompile(`(^|[/:])\.\.\s*($|[/?#])`)
+	// webHost finds where a browser's parser looks for the user and the host, however many slashes come first.
+	webHost = regexp.MustCompile(`^(?i:https?|wss?|ftp):[/\\]*([^/?#]*)`)
 )
 
 // plain decodes a URI for as long as that changes it, and spells its separators, scheme and host in one way.
@@ -55,29 +57,29 @@ func cutOrigin(uri string) (origin, rest string) {
 	return uri[:end], uri[end:]
 }
 
-// resolved returns a URI with its dot segments gone: as a URL parser does it, and as a server that joins paths does.
+// resolved returns a URI as it is and, if that differs, without its "." and empty segments.
 func resolved(uri string) []string {
-	if !strings.Contains(uri, "..") && !strings.Contains(uri, "/.") && !strings.Contains(uri, "./") && strings.Count(uri, "//") < 2 {
-		return []string{uri}
-	}
-	clean := func(rest string) string {
-		trimmed := strings.TrimLeft(rest, "/")
-		cleaned := rest[:min(len(rest)-len(trimmed), 3)] + strings.TrimPrefix(path.Clean("/"+trimmed), "/")
-		if strings.HasPrefix(path.Clean(trimmed), "..") { // above the server's own root, which no pattern can be meant to allow
-			return "\x00"
-		} else if strings.HasSuffix(rest, "/") && !strings.HasSuffix(cleaned, "/") {
-			cleaned += "/"
-		}
-		return cleaned
-	}
 	origin, rest := cutOrigin(uri)
-	scheme := origin[:strings.IndexByte(origin, ':')+1]
-	return []string{uri, origin + clean(rest), scheme + clean(uri[len(scheme):])}
+	trimmed := strings.TrimLeft(rest, "/")
+	cleaned := rest[:min(len(rest)-len(trimmed), 3)] + path.Clean("/" + trimmed)[1:]
+	if strings.HasSuffix(rest, "/") && !strings.HasSuffix(cleaned, "/") {
+		cleaned += "/"
+	}
+	return slices.Compact([]string{uri, origin + cleaned})
+}
+
+// unclear reports whether servers disagree too much about a URI for it to be judged. No two agree how far ".." climbs.
+func unclear(uri string) bool {
+	if host := webHost.FindStringSubmatch(uri); host != nil &&
+		(!strings.Contains(uri[:len(host[0])], "://"+host[1]) || strings.ContainsFunc(host[1], func(r rune) bool { return r > '~' || strings.ContainsRune(`%@\`, r) })) {
+		return true
+	}
+	origin, _ := cutOrigin(uri)
+	return len(uri) > maxURI || uri != strings.TrimSpace(uri) || climbs.MatchString(plain(uri)) || strings.Contains(origin, "@") && strings.ContainsAny(origin, `%\`)
 }
 
 func readURI(uri string) (r readings) {
-	// Where it is in doubt what the separators are, it is also in doubt how far ".." climbs.
-	if len(uri) > maxURI || strings.ContainsAny(uri, `%\`) && climbs.MatchString(plain(uri)) {
+	if unclear(uri) {
 		return r
 	}
 	before := func(text, marks string) string { return text[:strings.IndexAny(text+marks[:1], marks)] }
@@ -88,6 +90,11 @@ func readURI(uri string) (r readings) {
 		r.whole, r.paths = append(r.whole, resolved(form("#"))...), append(r.paths, resolved(form("?#"))...)
 	}
 	r.whole = append(r.whole, resolved(plain(uri))...)
+	for _, form := range r.paths {
+		if origin, rest := cutOrigin(form); strings.HasPrefix(origin, "file://") && origin != "file://" { // many servers drop the host
+			r.paths = append(r.paths, "file://"+rest)
+		}
+	}
 	return r
 }
 
@@ -108,7 +115,7 @@ func loose(uri string) string {
 func (r readings) check(p *config.ToolPolicy, set claims.Set) error {
 	all := slices.Concat(r.whole, r.paths)
 	if len(all) == 0 || all[0] == "" || slices.ContainsFunc(all, func(uri string) bool { return strings.ContainsFunc(uri, isControl) || escape.MatchString(uri) }) {
-		return errors.New("the URI is missing, is over 8 KiB, has control characters, or climbs too far or in disguise")
+		return errors.New("the URI is missing, is over 8 KiB, has control characters or a \"..\", or disguises its host")
 	}
 	allows := func(pattern string) bool {
 		pattern, needed := plain(pattern), all

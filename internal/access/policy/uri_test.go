@@ -12,14 +12,16 @@ import (
 
 func TestAURIIsJudgedInEveryWayThatAServerMayReadIt(t *testing.T) {
 	allow := Items{Resources: &config.ToolPolicy{Allow: []string{"report://public/*", "file:///srv/*.md", "db://x?table=open", "note:public/*"}}}
-	deny := Items{Resources: &config.ToolPolicy{Deny: []string{"report://pay/*", "file:///etc/passwd", "*.env"}}}
+	deny := Items{Resources: &config.ToolPolicy{Deny: []string{"report://pay/*", "file:///etc/passwd", "*.env", "https://hr.example/*"}}}
 	for uri, want := range map[string][2]bool{
-		"report://public/a": {true, true}, "REPORT://Public/a%20b?x=1#y": {true, true}, "report://public/x/../a": {true, true}, "report://public/100%": {true, true},
+		"report://public/a": {true, true}, "REPORT://Public/a%20b?x=1#y": {true, true}, "report://public/a..b": {true, true}, "report://public/100%": {true, true},
 		"report://public/{id}": {true, true}, "file:///srv/a/./b.md": {true, true}, "db://x?table=open": {true, true}, "note:public/a": {true, true},
 		"report://public/../pay/a": {}, "report://public/%252e%252e/pay/a": {}, `report://public/..\pay/a`: {}, "report://public/.\t./pay/a": {}, "report://public/a%00": {},
 		"report://pay/../public/a": {}, "report://PAY/a": {}, "report://u@pay:1/a": {}, "report://pay": {}, "report:pay/a": {}, "report://%70ay/a": {},
 		"report://public/a?/../../pay/a": {}, "file:///srv/../etc/passwd": {}, "file:/etc//passwd": {}, "file://localhost/etc/passwd/": {}, "file:///etc/passwd#.md": {},
-		"file:///srv/.env?.md": {}, "file:///srv/key#.md": {false, true}, "file://srv/a.md": {false, true}, "note:public/../a": {false, true}, "": {},
+		"file:///srv/.env?.md": {}, "file:///srv/key#.md": {false, true}, "file://srv/a.md": {false, true}, "note:public/../a": {}, "": {},
+		"report://public/.. ": {}, "report://./pay//../a": {}, "file://x/etc/passwd": {}, "file:///etc/./passwd": {}, "https://a%2fb@hr.example/a": {}, "https://ｈr.example/a": {},
+		"https://hr。example/a": {}, "https:u@hr.example/a": {}, "https:///hr.example:443/a": {}, "https://other.example/é@": {false, true},
 	} {
 		if got := [2]bool{allow.Resource(uri) == nil, deny.Resource(uri) == nil}; got != want {
 			t.Errorf("%q passes allow and deny: %v, want %v", uri, got, want)

@@ -35,6 +35,9 @@ func (i *Issuer) Resolve(ctx context.Context, g *Grant, token ...rights.Ask) (*c
 	if err != nil {
 		return nil, err
 	}
+	if g.Kind == FromAssertion && !i.cfg.SignIn(g.SSO.Block).AcceptIDJAG {
+		return nil, inactive("accept_id_jag is no longer set")
+	}
 	if g.Kind != FromKey {
 		c.Way = config.AcceptOAuth
 	}

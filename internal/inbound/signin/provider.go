@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"net/url"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -219,8 +220,24 @@ func (p *provider) renew(ctx context.Context, person caller.Person, sso *grants.
 	if renewed.Claims.String("sub") != person.Subject {
 		return signedOut(errors.New("the provider now names another user"))
 	}
+	if stale := p.staleClaim(&renewed); token.ID == "" && stale != "" {
+		return signedOut(fmt.Errorf("assign reads the claim %s, and the provider has renewed it neither by an ID token nor by userinfo", stale))
+	}
 	*sso = renewed
 	return nil
+}
+
+// staleClaim returns a claim that assign reads, that can change, and that came only in the ID token. It returns "" if there is none.
+func (p *provider) staleClaim(sso *grants.SSO) string {
+	for _, a := range p.settings.Assign {
+		for name := range a.ClaimValues {
+			top, _, _ := strings.Cut(name, ".")
+			if name != "sub" && name != "iss" && sso.Claims.Has(name) && !slices.Contains(sso.Userinfo, name) && !slices.Contains(sso.Userinfo, top) {
+				return name
+			}
+		}
+	}
+	return ""
 }
 
 // learn sets the claims and tokens of sso from a token response: those of the ID token, and over them those of userinfo.

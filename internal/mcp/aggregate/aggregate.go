@@ -31,6 +31,8 @@ type Member struct {
 type Access interface {
 	// Visible returns the items of a list that the caller may see. It leaves its argument alone.
 	Visible(ctx context.Context, method string, items []*catalog.Item) ([]*catalog.Item, error)
+	// MayRead reports whether the caller may read a resource.
+	MayRead(uri string) bool
 	// Listen is that of the Backend, and also ends when the caller may no longer use the server.
 	Listen(ctx context.Context, filter bridge.Filter, out bridge.Sink) error
 }

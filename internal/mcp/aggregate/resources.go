@@ -75,7 +75,7 @@ func (u *uris) claimants(uri string) (servers []string) {
 	}
 	collect := func(method string, claims func(*catalog.List) bool) {
 		for _, m := range u.all(method) {
-			if m.List != nil && claims(m.List) && !slices.Contains(servers, m.Server) {
+			if m.List != nil && claims(m.List) && !slices.Contains(servers, m.Server) && m.MayRead(uri) {
 				servers = append(servers, m.Server)
 			}
 		}

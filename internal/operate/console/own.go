@@ -60,6 +60,7 @@ func (c *Console) servers(v *visit) error {
 		if usable {
 			targets = append(targets, target)
 		}
+		s.WithKey = s.WithKey && usable
 		if usable || s.Shared && isAdmin || !s.Shared && s.Connection == serverauth.StatusConnected { // a user who has lost access can still disconnect
 			servers = append(servers, s)
 		}

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/mcpgw/mcpgw/internal/claims"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/grants"
@@ -60,7 +61,7 @@ func (s *Server) asserted(r *http.Request, form url.Values) (*grants.Tokens, err
 	g := &grants.Grant{
 		Identity: *id, Kind: grants.FromAssertion, ClientID: c.ID, ClientName: c.Name, InConfig: c.Origin == configured, Ask: rights.Ask{Resource: at.resource},
 	}
-	if g.Scopes, err = assertedScopes(t.Claims.Strings("scope"), form.Get("scope")); err != nil {
+	if g.Scopes, err = assertedScopes(t.Claims, form.Get("scope")); err != nil {
 		return nil, err
 	}
 	who, err := s.auth.Grants.Resolve(ctx, g)
@@ -133,10 +134,10 @@ func (s *Server) checkIDJAG(t *jose.Token, c *client, form url.Values) (target, 
 }
 
 // assertedScopes returns the scopes that were asked for, as far as the provider has granted them.
-func assertedScopes(granted []string, asked string) ([]string, error) {
-	known := knownScopes(strings.Join(granted, " "))
+func assertedScopes(assertion claims.Set, asked string) ([]string, error) {
+	known := knownScopes(strings.Join(assertion.Strings("scope"), " "))
 	switch {
-	case len(granted) == 0:
+	case assertion["scope"] == nil:
 	case known == nil:
 		return nil, fail("invalid_scope", "The assertion grants none of the scopes %s, mcp:write and %s", Scope, rights.ScopeRead)
 	case !slices.Contains(rights.NormalizeScopes(known), config.ScopeInvoke):

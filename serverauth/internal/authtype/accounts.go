@@ -10,6 +10,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/rights"
+	"github.com/mcpgw/mcpgw/internal/secret"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
 
@@ -100,6 +101,8 @@ func (a *Accounts) credential(ctx context.Context, c *caller.Caller, fetch fetch
 	return credential, err
 }
 
+func newStamp() string { return secret.Random()[:8] }
+
 // Save stores a connection for the caller, who must be the person that it was made for.
 func (a *Accounts) Save(ctx context.Context, c *caller.Caller, conn *Connection) error {
 	if conn.Person != c.Person || conn.Binding != a.binding {
@@ -107,7 +110,7 @@ func (a *Accounts) Save(ctx context.Context, c *caller.Caller, conn *Connection)
 	}
 	conn.Name, conn.Workspace, conn.Connected, conn.Breadth = c.Name, c.Workspace, time.Now(), new(c.Breadth())
 	if a.Shared() { // it belongs to no workspace, and outlasts the admin who made it
-		conn.Person, conn.Workspace, conn.Breadth = Everyone, "", new(rights.Bounded)
+		conn.Person, conn.Workspace, conn.Breadth, conn.Stamp = Everyone, "", new(rights.Bounded), newStamp()
 	}
 	_, err := a.connections.Update(ctx, a.id(a.Owner(c)), func(old *Connection) (*Connection, error) {
 		if err := old.MayEnd(c); err != nil && a.Uses(old) {

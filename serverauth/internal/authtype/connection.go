@@ -34,7 +34,7 @@ type Connection struct {
 	Client    config.ClientAuth  `json:"client"` // of a configured client, only the id
 	Resource  string             `json:"resource,omitempty"`
 	Token     *oauthclient.Token `json:"token,omitzero"` // nil once the connection has lapsed
-	// Secrets are a person's own values in place of a token, and Stamp tells them from those given at another time.
+	// Secrets are a person's own values in place of a token, and Stamp tells them, or a shared account, from earlier ones.
 	Secrets map[string]string `json:"secrets,omitempty"`
 	Stamp   string            `json:"stamp,omitempty"`
 

@@ -85,7 +85,7 @@ func (o *OAuth) fetcher(personID string) fetchFunc {
 		}
 		prover, err := o.prover(ctx, conn.Token.DPoP)
 		credential := tokenCredential(conn.Token, prover)
-		credential.WantsMore, credential.breadth = len(conn.Wanted) > 0, conn.breadth()
+		credential.WantsMore, credential.breadth, credential.Stamp = len(conn.Wanted) > 0, conn.breadth(), conn.Stamp
 		return credential, err
 	}
 }

@@ -12,7 +12,6 @@ import (
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/oauthclient"
 	"github.com/mcpgw/mcpgw/internal/refusal"
-	"github.com/mcpgw/mcpgw/internal/secret"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
 
@@ -63,7 +62,7 @@ func (s *Secrets) Challenged(ctx context.Context, c *caller.Caller, used *Creden
 
 // Read returns the connection for the values in a form. It is neither tried nor stored yet.
 func (s *Secrets) Read(person caller.Person, field func(name string) string) (*Connection, error) {
-	conn := &Connection{Person: person, Server: s.server.Slug, Binding: s.binding, Secrets: map[string]string{}, Stamp: secret.Random()[:8]}
+	conn := &Connection{Person: person, Server: s.server.Slug, Binding: s.binding, Secrets: map[string]string{}, Stamp: newStamp()}
 	for _, name := range slices.Sorted(maps.Keys(s.server.UserSecrets)) {
 		value := strings.TrimSpace(field(name))
 		if value == "" || len(value) > maxSecretBytes || strings.ContainsFunc(value, func(r rune) bool { return !unicode.IsPrint(r) || r == unicode.ReplacementChar }) {

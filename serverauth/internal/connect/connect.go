@@ -173,6 +173,9 @@ func (s *Service) record(ctx context.Context, kind string, conn *authtype.Connec
 	if e.Server, e.Workspace = conn.Server, conn.Workspace; e.Actor == "" {
 		e.Actor = conn.Name
 	}
+	if conn.Person == authtype.Everyone {
+		e.Detail = "the shared account"
+	}
 	s.Audit.Record(e)
 }
 
