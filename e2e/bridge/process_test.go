@@ -108,8 +108,8 @@ func TestStderrIsLoggedWithoutTheValuesOfEnv(t *testing.T) {
 	t.Parallel()
 	g, ana, _ := startProcess(t, `env: {PART: first-line, TOKEN: "first-line-of-a-key\nsecond-line-of-a-key"}`)
 	ana.call("complain").Want(200)
-	g.WaitForLog(`"text":"cannot use [TOKEN]"`)
-	g.WaitForLog(`"text":"[TOKEN]"`)
+	g.WaitForLog(`"text":"cannot use [redacted]"`)
+	g.WaitForLog(`"text":"[redacted]"`)
 	wantNone(t, g.Log.String(), "of-a-key")
 }
 

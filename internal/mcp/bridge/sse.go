@@ -21,7 +21,9 @@ type sseLink struct {
 
 // dialSSE opens an HTTP+SSE connection in the name of r's caller.
 func (w *wire) dialSSE(ctx context.Context, r *Request) (link, error) {
-	resp, err := w.exchange(ctx, newOutgoing(r, http.MethodGet, nil, nil))
+	out := newOutgoing(r, http.MethodGet, nil, nil)
+	out.NamesEndpoint = true
+	resp, err := w.exchange(ctx, out)
 	if err != nil {
 		return nil, err
 	}

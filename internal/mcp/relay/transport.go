@@ -151,6 +151,8 @@ type Outgoing struct {
 	Caller   *caller.Caller
 	// Target, if set, is used in place of the server's url. It must be in the same origin.
 	Target string
+	// NamesEndpoint marks the GET of HTTP+SSE, whose events up to the endpoint are for the gateway alone.
+	NamesEndpoint bool
 }
 
 // StatusError is the cause of a refusal for which a server's reply held no JSON-RPC message.

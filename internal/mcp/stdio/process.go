@@ -13,7 +13,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -70,11 +69,11 @@ func (k *Keeper) Start(s *config.Server, owner string, maxMessage int64, log *sl
 		closeAll(ours[:])
 		return nil, err
 	}
-	p.log, p.stdout, p.limit = log.With("pid", cmd.Process.Pid), bufio.NewReaderSize(ours[1], 16<<10), maxMessage
+	p.log, p.stdout, p.limit = log.With("pid", cmd.Process.Pid), bufio.NewReaderSize(redactedOutput(ours[1], s), 16<<10), maxMessage
 	p.log.Info("a server's process has started")
 	p.workers.Go(p.wait)
 	p.workers.Go(p.write)
-	p.workers.Go(func() { p.logErrors(ours[2], newMask(s.Env, s.Secrets)) })
+	p.workers.Go(func() { p.logErrors(redactedErrors(ours[2], s)) })
 	return p, nil
 }
 
@@ -142,25 +141,8 @@ func (p *Process) write() {
 	}
 }
 
-// newMask replaces the values of env by their names. It takes a value line by line, as the log does, and the longest first.
-func newMask(env map[string]string, personal []string) *strings.Replacer {
-	var secrets [][]string
-	for _, value := range personal {
-		secrets = append(secrets, []string{value, "[redacted]"})
-	}
-	for name, value := range env {
-		for line := range strings.Lines(value) {
-			if line = strings.TrimSpace(line); len(line) >= 8 && name != "PATH" && name != "HOME" {
-				secrets = append(secrets, []string{line, "[" + name + "]"})
-			}
-		}
-	}
-	slices.SortFunc(secrets, func(a, b []string) int { return len(b[0]) - len(a[0]) })
-	return strings.NewReplacer(slices.Concat(secrets...)...)
-}
-
-// logErrors copies standard error to the log, within bounds and without the values of env.
-func (p *Process) logErrors(stderr io.Reader, mask *strings.Replacer) {
+// logErrors copies standard error to the log, within bounds.
+func (p *Process) logErrors(stderr io.Reader) {
 	limiter, reader, skipping := rate.NewLimiter(20, 200), bufio.NewReaderSize(stderr, 16<<10), false
 	for {
 		line, cut, err := reader.ReadLine()
@@ -168,7 +150,6 @@ func (p *Process) logErrors(stderr io.Reader, mask *strings.Replacer) {
 			return
 		}
 		if text := strings.TrimSpace(string(line)); !skipping && text != "" && limiter.Allow() {
-			text = mask.Replace(text)
 			p.log.Info("a server's process wrote to stderr", "text", text[:min(len(text), 2000)])
 		}
 		skipping = cut

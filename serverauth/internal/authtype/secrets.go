@@ -11,6 +11,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/oauthclient"
+	"github.com/mcpgw/mcpgw/internal/redact"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/secret"
 	"github.com/mcpgw/mcpgw/internal/store"
@@ -38,6 +39,7 @@ func (s *Secrets) Credential(ctx context.Context, c *caller.Caller) (*Credential
 		own := s.server.With(conn.Secrets)
 		credential := &newStatic(own).credential
 		credential.Own, credential.Stamp, credential.breadth = own, conn.Stamp, conn.breadth()
+		credential.secrets = redact.Of(own)
 		credential.token = &oauthclient.Token{Access: conn.Stamp} // by which the cache tells credentials apart
 		return credential, nil
 	})

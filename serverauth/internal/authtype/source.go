@@ -12,6 +12,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/egress"
 	"github.com/mcpgw/mcpgw/internal/mcp/relay"
 	"github.com/mcpgw/mcpgw/internal/oauthclient"
+	"github.com/mcpgw/mcpgw/internal/redact"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/rights"
 	"github.com/mcpgw/mcpgw/internal/store"
@@ -68,15 +69,20 @@ type Credential struct {
 
 	breadth rights.Breadth // of the connection
 	headers http.Header
+	secrets []string
 	token   *oauthclient.Token
 	prover  *oauthclient.Prover
 }
 
 func tokenCredential(token *oauthclient.Token, prover *oauthclient.Prover) *Credential {
-	if token.DPoP {
-		return &Credential{headers: http.Header{"Authorization": {"DPoP " + token.Access}}, token: token, prover: prover}
+	var secrets []string
+	if len(token.Access) >= redact.Shortest {
+		secrets = []string{token.Access}
 	}
-	return &Credential{headers: http.Header{"Authorization": {"Bearer " + token.Access}}, token: token}
+	if token.DPoP {
+		return &Credential{headers: http.Header{"Authorization": {"DPoP " + token.Access}}, secrets: secrets, token: token, prover: prover}
+	}
+	return &Credential{headers: http.Header{"Authorization": {"Bearer " + token.Access}}, secrets: secrets, token: token}
 }
 
 // Apply sets the credential's headers for one request.
@@ -92,6 +98,9 @@ func (c *Credential) Apply(h http.Header, method string, u *url.URL) error {
 
 // Headers returns the headers that hold secrets. The caller must not change them.
 func (c *Credential) Headers() http.Header { return c.headers }
+
+// Secrets returns what the credential holds that is not in the server's settings: a token, or a person's own values.
+func (c *Credential) Secrets() []string { return c.secrets }
 
 // Send calls send with the caller's credential. A server that challenges has not run the request, so it is sent once
 // more with a DPoP nonce and once more with a renewed credential, if the challenge calls for these.

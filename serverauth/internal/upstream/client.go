@@ -46,13 +46,14 @@ type Client struct {
 	forwarder   *headers.Forwarder
 	passthrough http.Header
 	identity    *headers.Identity // nil if none is forwarded
+	sent        *sent
 	trace       func(ctx context.Context, h http.Header)
 }
 
 // New returns the client. It fetches nothing yet.
 func New(s *config.Server, env Env) *Client {
 	c := &Client{
-		URL: env.URL, Transport: env.Transport, settings: s, trace: env.Trace,
+		URL: env.URL, Transport: env.Transport, settings: s, trace: env.Trace, sent: newSent(s),
 		forwarder: headers.NewForwarder(s), passthrough: http.Header{}, identity: headers.NewIdentity(s, env.Config.Identity.Issuer, env.Signer),
 	}
 	for name, value := range s.PassthroughHeaders {

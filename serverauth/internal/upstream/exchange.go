@@ -8,12 +8,14 @@ import (
 	"io"
 	"net/http"
 	"net/url"
-	"slices"
 	"strings"
 	"time"
 
+	"github.com/go-json-experiment/json/jsontext"
+
 	"github.com/mcpgw/mcpgw/internal/mcp/relay"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+	"github.com/mcpgw/mcpgw/internal/redact"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/serverauth/internal/authtype"
 )
@@ -25,8 +27,10 @@ func (c *Client) Exchange(ctx context.Context, out *relay.Outgoing) (*http.Respo
 		return nil, err
 	}
 	var used *authtype.Credential
+	var sent watch
 	resp, err := authtype.Send(ctx, c.Source, out.Caller, func(credential *authtype.Credential) (*http.Response, error) {
-		if used = credential; credential.Stamp != "" {
+		used, sent = credential, c.sent.note(out.Caller, c.sent.secretsOf(credential, who))
+		if credential.Stamp != "" {
 			return c.stamped(ctx, *out, credential, who)
 		}
 		return c.follow(ctx, out, credential, who)
@@ -34,8 +38,16 @@ func (c *Client) Exchange(ctx context.Context, out *relay.Outgoing) (*http.Respo
 	if err != nil {
 		return nil, err
 	}
-	if err = relay.Decompress(resp); err == nil && resp.StatusCode >= 300 {
-		err = c.vetFailure(ctx, resp, used)
+	redacts := c.settings.Redact && sent.secrets() != nil
+	switch err = relay.Decompress(resp); {
+	case err != nil:
+	case resp.StatusCode >= 300:
+		err = c.vetFailure(ctx, resp, redact.New(append(sent.values(), redact.Suspects(cmp.Or(used.Own, c.settings))...)...))
+	case redacts:
+		err = redactBody(ctx, out, resp, sent)
+	}
+	if err == nil && redacts {
+		err = c.redactHeaders(resp.Header, sent.secrets())
 	}
 	if err != nil {
 		_ = resp.Body.Close()
@@ -125,13 +137,14 @@ func (c *Client) request(out *relay.Outgoing, target *url.URL, credential *autht
 }
 
 // vetFailure looks at a response that is not a success. Clients detect the protocol era from 4xx bodies, so those pass,
-// less any of the gateway's secrets that they echo. An error page of a proxy in between does not.
-func (c *Client) vetFailure(ctx context.Context, resp *http.Response, used *authtype.Credential) error {
+// less any of the gateway's secrets that they echo. An error page of a proxy in between does not. The gateway's own messages
+// hold no secret even with redact: false.
+func (c *Client) vetFailure(ctx context.Context, resp *http.Response, secrets *redact.Set) error {
 	status := resp.StatusCode
 	if status < 400 {
 		location, _, _ := strings.Cut(resp.Header.Get("Location"), "?")
 		return refusal.New(refusal.UpstreamProtocol, fmt.Sprintf("The server %q redirects in a way that the gateway does not follow; correct its url", c.settings.Slug),
-			fmt.Errorf("status %d to %.200q", status, c.redact(location, used)))
+			fmt.Errorf("status %d to %.200q", status, secrets.String(location)))
 	}
 	body, whole, err := relay.Peek(ctx, resp, 1<<20)
 	if err != nil {
@@ -140,7 +153,7 @@ func (c *Client) vetFailure(ctx context.Context, resp *http.Response, used *auth
 	m, notRPC := rpc.Parse(body)
 	// A client takes a 403 for a fault of its own credential, and signs in again.
 	if status == http.StatusForbidden && (notRPC != nil || m.Error == nil || m.Unmarked) {
-		text := fmt.Sprintf("The server %q refused the request with HTTP status 403: %.200q", c.settings.Slug, c.redact(string(body), used))
+		text := fmt.Sprintf("The server %q refused the request with HTTP status 403: %.200q", c.settings.Slug, secrets.String(string(body)))
 		return refusal.New(refusal.UpstreamAuth, text, &relay.StatusError{Status: status})
 	} else if status == http.StatusForbidden {
 		resp.StatusCode = http.StatusOK
@@ -152,23 +165,8 @@ func (c *Client) vetFailure(ctx context.Context, resp *http.Response, used *auth
 		}
 		return r
 	}
-	relay.SetBody(resp, []byte(c.redact(string(body), used)))
+	if c.settings.Redact {
+		relay.SetBody(resp, secrets.Bytes(body, redact.Syntax(notRPC == nil || rpc.IsEventStream(resp.Header.Get("Content-Type")) || jsontext.Value(body).IsValid())))
+	}
 	return nil
-}
-
-// redact removes the gateway's secrets from what a server said. Hosted servers often have theirs in the URL.
-func (c *Client) redact(text string, used *authtype.Credential) string {
-	secrets := strings.FieldsFunc(c.URL.RequestURI(), func(r rune) bool { return strings.ContainsRune("/?&=", r) })
-	for _, sent := range []http.Header{used.Headers(), c.passthrough} {
-		for _, values := range sent {
-			secrets = append(secrets, values[0][strings.LastIndexByte(values[0], ' ')+1:])
-		}
-	}
-	own := cmp.Or(used.Own, c.settings).Secrets
-	for _, value := range append(secrets, own...) {
-		if len(value) >= 12 || slices.Contains(own, value) {
-			text = strings.ReplaceAll(text, value, "[redacted]")
-		}
-	}
-	return text
 }
