@@ -20,12 +20,17 @@ import (
 	"github.com/mcpgw/mcpgw/internal/store"
 )
 
-// The types of event that more than one package records or reads.
+// The types of event that more than one package records or reads. config.EventTypes lists them all.
 const (
 	CredentialRefused = "credential_refused"
 	SignInFailed      = "sign_in_failed"
 	TokenRevoked      = "token_revoked"
 	Dropped           = "events_dropped"
+	ApprovalRequested = "approval_requested"
+	ApprovalAllowed   = "approval_allowed"
+	ApprovalDenied    = "approval_denied"
+	ApprovalUsed      = "approval_used"
+	RuleMatched       = "rule_matched"
 )
 
 const (
@@ -51,6 +56,7 @@ type Event struct {
 	Server    string    `json:"server,omitempty"`
 	Address   string    `json:"address,omitempty"`
 	Detail    string    `json:"detail,omitempty"`
+	Link      string    `json:"link,omitempty"` // the page on which someone is to act
 	RequestID string    `json:"request_id,omitempty"`
 
 	// Source says whose share of the trail the event takes up, as a path from the widest group to the credential.
@@ -79,6 +85,7 @@ type Trail struct {
 	waiting  map[string]int // events in pending, by the first two parts of their source
 	dropped  int
 	last     int64
+	notify   func(Event)
 }
 
 // NewTrail returns a trail. Its owner calls Flush every second and Trim now and then.
@@ -95,6 +102,13 @@ func (t *Trail) Configure(settings config.Audit) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.settings = settings
+}
+
+// Notify has f told of each event that is recorded from now on. f must not wait, and must not use the trail.
+func (t *Trail) Notify(f func(Event)) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.notify = f
 }
 
 // Record queues an event.
@@ -136,6 +150,9 @@ func (t *Trail) queue(table int, e Event) {
 		}
 	}
 	t.pending[table] = append(t.pending[table], store.Item[record]{ID: e.ID, Value: &record{e, e.Source, e.Time.Add(t.settings.Retention.Std())}})
+	if t.notify != nil {
+		t.notify(e)
+	}
 }
 
 // Flush writes the queued events. Those that cannot be written stay queued.

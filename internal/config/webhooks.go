@@ -1,15 +1,53 @@
 package config
 
+import (
+	"encoding/base64"
+	"slices"
+	"strings"
+)
+
 // Webhook is a URL that is told of audit events.
 type Webhook struct {
 	URL    string   `json:"url"`
 	Secret string   `json:"secret"`
-	Events []string `json:"events"`
+	Events []string `json:"events"` // none means all
+
+	Key []byte `json:"-"` // what Secret encodes
 }
 
+// Wants reports whether the webhook is told of events of this type.
+func (w *Webhook) Wants(eventType string) bool {
+	return len(w.Events) == 0 || slices.Contains(w.Events, eventType)
+}
+
+// EventTypes returns the type of every audit event.
+func EventTypes() []string {
+	return []string{
+		"approval_requested", "approval_allowed", "approval_denied", "approval_used", "rule_matched",
+		"credential_refused", "sign_in_failed", "signed_in", "consent_given", "token_revoked", "connected", "disconnected", "client_reset",
+		"key_created", "key_rotated", "key_revoked", "user_created", "user_updated", "user_deleted",
+		"kill_switch_on", "kill_switch_off", "tools_pinned", "tools_reset", "tool_added", "tool_changed", "tool_approved",
+		"config_reloaded", "signing_key_rotated", "backup_made", "backup_restored", "store_emptied", "events_dropped",
+	}
+}
+
+const shortestWebhookKey = 16
+
 func (l *loader) checkWebhooks() {
-	for i, hook := range l.cfg.Webhooks {
-		l.required(index("webhooks", i)+"/url", hook.URL)
-		l.url(index("webhooks", i)+"/url", hook.URL, true)
+	for i := range l.cfg.Webhooks {
+		hook, path := &l.cfg.Webhooks[i], index("webhooks", i)
+		if hook.URL == "" {
+			l.errorf(path+"/url", "a webhook needs url")
+		}
+		l.url(path+"/url", hook.URL, true)
+		var err error
+		if hook.Key, err = base64.StdEncoding.DecodeString(strings.TrimPrefix(hook.Secret, "whsec_")); err != nil || len(hook.Key) < shortestWebhookKey {
+			l.errorf(path+"/secret", "a webhook needs a secret of whsec_ and at least %d bytes in base64; make one with: echo whsec_$(openssl rand -base64 32)", shortestWebhookKey)
+		}
+		for j, name := range hook.Events {
+			if !slices.Contains(EventTypes(), name) {
+				l.errorf(index(path+"/events", j), "there is no event named %q%s", name, suggest(name, EventTypes()))
+			}
+		}
 	}
 }

@@ -24,6 +24,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/memory"
 	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
 	"github.com/mcpgw/mcpgw/internal/store"
+	"github.com/mcpgw/mcpgw/internal/webhook"
 	"github.com/mcpgw/mcpgw/serverauth"
 )
 
@@ -35,6 +36,7 @@ type Gateway struct {
 	signer   *serverauth.Signer
 	switches *switches.Board
 	audit    *audit.Trail
+	webhooks *webhook.Sender
 	sessions *relay.Binder
 	calls    *registry
 	budget   *memory.Budget
@@ -72,6 +74,7 @@ func New(ctx context.Context, cfg *config.Config, log *slog.Logger) (*Gateway, e
 	if err := g.assemble(ctx, cfg); err != nil {
 		return nil, errors.Join(err, g.db.Backend.Close())
 	}
+	g.startWebhooks(cfg)
 	ctx, g.stop = context.WithCancel(context.WithoutCancel(ctx))
 	g.life = ctx
 	g.workers.Go(func() { g.followNames(ctx) })
@@ -178,6 +181,7 @@ func (g *Gateway) Close() (err error) {
 			}
 		}
 		err = errors.Join(g.audit.Flush(ctx), g.db.Close(ctx))
+		g.webhooks.Close()
 	})
 	return err
 }
