@@ -32,8 +32,8 @@ func (s *Set) Reader(source io.Reader, syntax Syntax) io.Reader {
 // Read implements io.Reader. If the source breaks off, what was held back is lost with the rest.
 func (r *Reader) Read(p []byte) (int, error) {
 	for len(r.ready) == 0 && r.err == nil && len(p) > 0 {
-		if len(r.held) == 0 {
-			r.joined = nil // an idle stream keeps no buffer
+		if r.scanner.last == '\n' && len(r.held) == 0 { // a stream that is idle between events keeps no buffer
+			r.joined, r.scanner.changed = nil, nil
 		}
 		var n, used int
 		n, r.err = r.source.Read(p)

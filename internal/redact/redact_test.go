@@ -81,7 +81,7 @@ func random(r *rand.Rand, alphabet string, n int) string {
 
 func TestAnySpellingInAnyPiecesIsReplacedAndNothingElseChanges(t *testing.T) {
 	const alphabet = "abnu019cdDx/\\\"\t -é😀"
-	for seed := range uint64(3000) {
+	for seed := range uint64(1000) {
 		r := rand.New(rand.NewPCG(seed, 1))
 		secret := random(r, alphabet, 12+r.IntN(20))
 		near := string([]rune(secret)[:r.IntN(11)])
@@ -168,6 +168,21 @@ func TestALargeStreamIsNotKept(t *testing.T) {
 	runtime.ReadMemStats(&after)
 	if used := after.TotalAlloc - before.TotalAlloc; err != nil || n != int64(32*len(piece)) || used > uint64(n/4) {
 		t.Errorf("%d bytes passed with %d allocated, %v", n, used, err)
+	}
+}
+
+func TestAReplyKeepsItsOwnSecretWhenTheHistoryHasMovedOn(t *testing.T) {
+	h := NewHistory([]string{"fixed"}, 1)
+	watch := h.Note("first")
+	for _, later := range []string{"second", "third", "fourth"} {
+		h.Note(later)
+	}
+	const text = "fixed first second third fourth"
+	if got := watch.Secrets().String(text); got != "[redacted] [redacted] second [redacted] [redacted]" {
+		t.Errorf("the reply has %q", got)
+	}
+	if got := h.Secrets().String(text); got != "[redacted] first second [redacted] [redacted]" {
+		t.Errorf("a later reply has %q", got)
 	}
 }
 

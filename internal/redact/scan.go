@@ -24,6 +24,7 @@ type scanner struct {
 	syntax   Syntax
 	inString bool
 	last     byte
+	changed  []byte // room for a result that differs from the input, which the next scan uses again
 }
 
 // scan returns data[:used] without the secrets. The rest may be the start of one, and must be given again with what follows.
@@ -33,6 +34,7 @@ func (sc *scanner) scan(set *Set, data []byte, final bool) (clean []byte, used i
 		return data, len(data)
 	}
 	w := &window{data, final, sc.syntax}
+	clean = sc.changed[:0]
 	copied, i := 0, 0
 	for i < len(data) {
 		for stops := &set.stops; i < len(data) && !stops[data[i]]; {
@@ -52,10 +54,12 @@ func (sc *scanner) scan(set *Set, data []byte, final bool) (clean []byte, used i
 	if i > 0 {
 		sc.last = data[i-1]
 	}
-	if clean == nil {
+	if copied == 0 {
 		return data[:i], i
 	}
-	return append(clean, data[copied:i]...), i
+	clean = append(clean, data[copied:i]...)
+	sc.changed = clean
+	return clean, i
 }
 
 // step passes one character, or a secret and then returns what replaces it.

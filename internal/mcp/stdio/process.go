@@ -40,6 +40,7 @@ type Process struct {
 	exited  chan struct{}
 	workers sync.WaitGroup
 	warned  bool
+	redact  *redactor
 }
 
 // Start runs the server's command with PATH, HOME and its own env, and nothing else of the gateway's environment.
@@ -69,11 +70,12 @@ func (k *Keeper) Start(s *config.Server, owner string, maxMessage int64, log *sl
 		closeAll(ours[:])
 		return nil, err
 	}
-	p.log, p.stdout, p.limit = log.With("pid", cmd.Process.Pid), bufio.NewReaderSize(redactedOutput(ours[1], s), 16<<10), maxMessage
+	p.redact = newRedactor(s)
+	p.log, p.stdout, p.limit = log.With("pid", cmd.Process.Pid), bufio.NewReaderSize(p.redact.stdout(ours[1]), 16<<10), maxMessage
 	p.log.Info("a server's process has started")
 	p.workers.Go(p.wait)
 	p.workers.Go(p.write)
-	p.workers.Go(func() { p.logErrors(redactedErrors(ours[2], s)) })
+	p.workers.Go(func() { p.logErrors(p.redact.stderr(ours[2])) })
 	return p, nil
 }
 
@@ -160,6 +162,7 @@ func (p *Process) ended() error { return fmt.Errorf("its process has ended (%s)"
 
 // Send writes a message.
 func (p *Process) Send(ctx context.Context, m *rpc.Message) error {
+	p.redact.note(m)
 	select {
 	case p.queue <- append(m.Bytes(), '\n'):
 		return nil

@@ -11,8 +11,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/go-json-experiment/json/jsontext"
-
 	"github.com/mcpgw/mcpgw/internal/mcp/relay"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 	"github.com/mcpgw/mcpgw/internal/redact"
@@ -27,9 +25,9 @@ func (c *Client) Exchange(ctx context.Context, out *relay.Outgoing) (*http.Respo
 		return nil, err
 	}
 	var used *authtype.Credential
-	var sent watch
+	var sent redact.Watch
 	resp, err := authtype.Send(ctx, c.Source, out.Caller, func(credential *authtype.Credential) (*http.Response, error) {
-		used, sent = credential, c.sent.note(out.Caller, c.sent.secretsOf(credential, who))
+		used, sent = credential, c.sent.note(out.Caller, credential, who)
 		if credential.Stamp != "" {
 			return c.stamped(ctx, *out, credential, who)
 		}
@@ -38,16 +36,16 @@ func (c *Client) Exchange(ctx context.Context, out *relay.Outgoing) (*http.Respo
 	if err != nil {
 		return nil, err
 	}
-	redacts := c.settings.Redact && sent.secrets() != nil
+	redacts := c.settings.Redact && sent.Secrets() != nil
 	switch err = relay.Decompress(resp); {
 	case err != nil:
 	case resp.StatusCode >= 300:
-		err = c.vetFailure(ctx, resp, redact.New(append(sent.values(), redact.Suspects(cmp.Or(used.Own, c.settings))...)...))
+		err = c.vetFailure(ctx, resp, sent.With(redact.Suspects(cmp.Or(used.Own, c.settings))))
 	case redacts:
 		err = redactBody(ctx, out, resp, sent)
 	}
 	if err == nil && redacts {
-		err = c.redactHeaders(resp.Header, sent.secrets())
+		err = c.redactHeaders(resp.Header, sent.Secrets())
 	}
 	if err != nil {
 		_ = resp.Body.Close()
@@ -166,7 +164,7 @@ func (c *Client) vetFailure(ctx context.Context, resp *http.Response, secrets *r
 		return r
 	}
 	if c.settings.Redact {
-		relay.SetBody(resp, secrets.Bytes(body, redact.Syntax(notRPC == nil || rpc.IsEventStream(resp.Header.Get("Content-Type")) || jsontext.Value(body).IsValid())))
+		relay.SetBody(resp, secrets.Bytes(body, syntaxOf(resp.Header.Get("Content-Type"), body)))
 	}
 	return nil
 }

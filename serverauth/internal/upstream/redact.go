@@ -33,14 +33,14 @@ func syntaxOf(contentType string, body []byte) redact.Syntax {
 }
 
 // redactBody reads a small body whole, so that its length stays known. Any other streams, at a length that cannot be.
-func redactBody(ctx context.Context, out *relay.Outgoing, resp *http.Response, w watch) error {
+func redactBody(ctx context.Context, out *relay.Outgoing, resp *http.Response, w redact.Watch) error {
 	contentType := resp.Header.Get("Content-Type")
 	events := rpc.IsEventStream(contentType)
 	if resp.ContentLength == 0 {
 		return nil
 	} else if resp.ContentLength > 0 && resp.ContentLength <= memory.Small && !events {
 		data, _, err := relay.Peek(ctx, resp, memory.Small)
-		if clean := w.secrets().Bytes(data, syntaxOf(contentType, data)); !bytes.Equal(clean, data) {
+		if clean := w.Secrets().Bytes(data, syntaxOf(contentType, data)); !bytes.Equal(clean, data) {
 			relay.SetBody(resp, clean)
 		}
 		return err
@@ -54,7 +54,7 @@ func redactBody(ctx context.Context, out *relay.Outgoing, resp *http.Response, w
 		}
 		b.verbatim, source = head[:n], io.MultiReader(bytes.NewReader(head[n:]), source)
 	}
-	b.reader = redact.NewReader(source, syntaxOf(contentType, nil), b.watch.secrets)
+	b.reader = redact.NewReader(source, syntaxOf(contentType, nil), b.watch.Secrets)
 	if resp.Body, resp.ContentLength = b, -1; canDetach(b.source) {
 		resp.Body = detachableBody{b}
 	}
@@ -86,7 +86,7 @@ func readEndpoint(body io.Reader) (head []byte, n int, err error) {
 
 type redactedBody struct {
 	source   io.ReadCloser
-	watch    watch
+	watch    redact.Watch
 	verbatim []byte
 	reader   *redact.Reader
 	begun    bool
