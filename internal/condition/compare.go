@@ -68,7 +68,7 @@ func differs(a, b value) value {
 	return same
 }
 
-// isIn fails if the container has members, none of which has the item's type.
+// isIn fails if the item is not there, and a member has another type.
 func isIn(item, container value) value {
 	members, ok := container.(traits.Iterable)
 	if !ok {
@@ -77,11 +77,10 @@ func isIn(item, container value) value {
 	if container.(traits.Container).Contains(item) == types.True {
 		return types.True
 	}
-	var result value = types.False
 	for each := members.Iterator(); each.HasNext() == types.True; {
-		if result = equal(item, each.Next()); result == types.False {
-			break
+		if same := equal(item, each.Next()); same != types.False {
+			return same
 		}
 	}
-	return result
+	return types.False
 }

@@ -72,6 +72,8 @@ func (l *loader) checkTools(path string, p *ToolPolicy) {
 	for _, pattern := range patterns {
 		if pattern == "" || strings.ContainsAny(pattern, "|^") || strings.ContainsAny(pattern, "[]{}") && leaf(path) != "resources" {
 			l.errorf(path, "the %s pattern %q would match nothing; patterns are names with * and ?", strings.TrimSuffix(leaf(path), "s"), pattern)
+		} else if strings.Contains(pattern, "{") {
+			l.warnf(path, "%q matches only the template that is spelt so; write * in place of {…} to match its resources", pattern)
 		}
 	}
 }

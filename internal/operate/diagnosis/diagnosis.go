@@ -2,9 +2,10 @@
 package diagnosis
 
 import (
-	"encoding/json/jsontext"
 	"net/http"
 	"slices"
+
+	"github.com/go-json-experiment/json/jsontext"
 
 	"github.com/mcpgw/mcpgw/internal/refusal"
 )

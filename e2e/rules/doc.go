@@ -1,0 +1,2 @@
+// Package rules tests the rules that decide each call, and approvals.
+package rules
