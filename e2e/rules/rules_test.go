@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
 
 func TestTheFiveRulesOfTheManualOnEveryRouteAndReplica(t *testing.T) {
@@ -56,7 +57,7 @@ func TestRulesOfKeysAndConfigsLogsAnnotationsAndExplain(t *testing.T) {
 	t.Parallel()
 	up := gwtest.NewUpstream(t, func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Content-Type", "application/json")
-		_, _ = w.Write([]byte(`{"jsonrpc":"2.0","id":` + gwtest.Field(readAll(r), "id") + `,"result":{"protocolVersion":"2025-11-25","capabilities":{"tools":{}},"content":[],
+		_, _ = w.Write([]byte(`{"jsonrpc":"2.0","id":` + string(rpc.ParseObject(readAll(r))["id"]) + `,"result":{"protocolVersion":"2025-11-25","capabilities":{"tools":{}},"content":[],
 			"tools":[{"name":"refund","inputSchema":{"type":"object"},"annotations":{"destructiveHint":false}},{"name":"drop","inputSchema":{"type":"object"}}]}}`))
 	})
 	g := gwtest.Start(t, ruled(up, `{tools: ["*"], when: annotations.destructiveHint, message: It destroys.}, {tools: [refund], when: "args.note == 'zanzibar'", then: log}`)+`
