@@ -66,8 +66,9 @@ func TestTheFileThatAClientWritesIsImportedAndServed(t *testing.T) {
 				t.Fatalf("import has a secret, or does not ask for one:\n%s\nfrom\n%s", result, written)
 			}
 			gateway, _ := d.serve(gwtest.Field([]byte(result), "yaml"), notesEnv, "WIKI_TOKEN="+wikiSecret)
-			gateway.Post("/notes/mcp", key, gwtest.ListBody).Want(http.StatusOK, notesSecret)
-			gateway.Call("notes", key, notesSecret).Want(http.StatusOK, "called "+notesSecret)
+			tool := strings.ToUpper(notesSecret)
+			gateway.Post("/notes/mcp", key, gwtest.ListBody).Want(http.StatusOK, tool)
+			gateway.Call("notes", key, tool).Want(http.StatusOK, "called "+tool)
 			gateway.Call("wiki", key, "echo").Want(http.StatusOK, toolResult)
 			if got := up.Last().Header.Get("Authorization"); got != "Bearer "+wikiSecret {
 				t.Errorf("the upstream got the header %q", got)

@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"os"
+	"strings"
 
 	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
 )
@@ -14,8 +15,9 @@ import (
 const stdioArgument = "serve-stdio"
 
 // serveStdio is a local server whose one tool is named after its NOTES_TOKEN, to show that the variable arrived.
+// The name is in capitals, since the gateway redacts the value itself.
 func serveStdio() {
-	handler := gwtest.Tools(os.Getenv("NOTES_TOKEN"))
+	handler := gwtest.Tools(strings.ToUpper(os.Getenv("NOTES_TOKEN")))
 	for lines := bufio.NewScanner(os.Stdin); lines.Scan(); {
 		reply := httptest.NewRecorder()
 		handler(reply, httptest.NewRequest(http.MethodPost, "/", bytes.NewReader(lines.Bytes())))

@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
+	"github.com/mcpgw/mcpgw/internal/secret"
 )
 
 const (
@@ -40,7 +41,7 @@ func newTracker(t *testing.T, refused *gwtest.Buffer) *gwtest.Upstream {
 		case !strings.HasPrefix(token, "valid") || strings.Contains(refused.String(), token):
 			http.Error(w, "no such token: "+token, http.StatusUnauthorized)
 		default:
-			w.Header().Set("Mcp-Session-Id", cmp.Or(r.Header.Get("Mcp-Session-Id"), token+"/"+rand.Text()))
+			w.Header().Set("Mcp-Session-Id", cmp.Or(r.Header.Get("Mcp-Session-Id"), secret.Hash(token)+"/"+rand.Text()))
 			gwtest.Tools("echo")(w, r)
 		}
 	})

@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
+	"github.com/mcpgw/mcpgw/internal/secret"
 )
 
 func trackerConfig(up *gwtest.Upstream) string {
@@ -146,7 +147,7 @@ func TestANewSecretEndsTheSessionsOfTheOldOnEveryReplica(t *testing.T) {
 		})
 	}
 	for _, seen := range up.Seen() {
-		if opener, _, inSession := strings.Cut(seen.Header.Get("Mcp-Session-Id"), "/"); inSession && "Bearer "+opener != seen.Header.Get("Authorization") {
+		if opener, _, inSession := strings.Cut(seen.Header.Get("Mcp-Session-Id"), "/"); inSession && opener != secret.Hash(strings.TrimPrefix(seen.Header.Get("Authorization"), "Bearer ")) {
 			t.Errorf("the session of %s was sent with %s", opener, seen.Header.Get("Authorization"))
 		}
 	}

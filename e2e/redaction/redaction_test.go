@@ -115,6 +115,22 @@ func TestErrorsAndHeadersAreRedacted(t *testing.T) {
 	}
 }
 
+func TestASessionIDThatOnlyTheGatewaySeesMayHoldASecret(t *testing.T) {
+	t.Parallel()
+	g := serve(t, func(w http.ResponseWriter, r *http.Request) {
+		if id := r.Header.Get(rpc.HeaderSession); id != "" && id != secret {
+			w.WriteHeader(http.StatusNotFound)
+			return
+		}
+		w.Header().Set(rpc.HeaderSession, secret)
+		echo(plainly)(w, r)
+	}, headers)
+	r := ask(g, "/mcp", anaKey, gwtest.CallBody("up__debug"))
+	if wantText(t, r, "Bearer [redacted] "+team); strings.Contains(fmt.Sprint(r.Header), secret) {
+		t.Errorf("the secret is in %v", r.Header)
+	}
+}
+
 func wantNext(t *testing.T, stream io.Reader, want string) {
 	t.Helper()
 	got := make([]byte, len(want))

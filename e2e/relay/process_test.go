@@ -95,7 +95,7 @@ func TestCallsAndTokenRequestsGoThroughHTTPSProxy(t *testing.T) {
 		_, _ = io.Copy(far, near)
 	})
 	p, client := spawn(t, serverConfig("https://upstream.test/mcp", fmt.Sprintf(
-		`tls: {ca_file: %q}, client_credentials: {token_endpoint: "https://upstream.test/token", client_id: a, client_secret: b}`, cert.file))+
+		`redact: false, tls: {ca_file: %q}, client_credentials: {token_endpoint: "https://upstream.test/token", client_id: a, client_secret: b}`, cert.file))+
 		"  barred: {url: \"https://barred.test/mcp\"}\n",
 		"HTTPS_PROXY="+strings.Replace(proxy.URL, "//", "//user:proxy-secret@", 1))
 	client.Call("up", anaKey, "echo").Want(200, `"saw":"Bearer token-1"`)

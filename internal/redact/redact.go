@@ -55,7 +55,7 @@ func New(values ...string) *Set {
 	for _, v := range slices.Compact(values) {
 		s.secrets = append(s.secrets, secret{
 			value: v, repeats: len(v) > stem && strings.Contains(v[1:], v[:stem]), backslash: strings.Contains(v, `\`),
-			syntactic: strings.Trim(v, numberBytes+"{}[],: \ttruefalsn") == "",
+			syntactic: strings.Trim(v, syntaxBytes) == "",
 		})
 		if s.first[v[0]] = true; len(v) >= shortestNumber && strings.Trim(v, numberBytes) == "" {
 			s.numbers, stops = append(s.numbers, v), stops+"-0123456789"

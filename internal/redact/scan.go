@@ -9,6 +9,8 @@ import (
 
 const (
 	numberBytes = "0123456789+-.eE"
+	// syntaxBytes is all that JSON has outside its strings, with the letters of true, false and null.
+	syntaxBytes = numberBytes + "{}[],: \taflnrstu"
 	// longestNumber bounds what is held back of a JSON number.
 	longestNumber = 512
 )

@@ -40,10 +40,10 @@ func post(ctx context.Context, transport http.RoundTripper, hook *config.Webhook
 	}
 	defer resp.Body.Close()
 	_, _ = io.CopyN(io.Discard, resp.Body, 4096) // so that the connection is kept
-	switch status := resp.StatusCode; {
-	case status/100 == 2:
+	switch status := resp.StatusCode; status / 100 {
+	case 2:
 		return nil
-	case status/100 == 3:
+	case 3:
 		return &failure{cause: fmt.Sprintf("status %d, a redirect, which is not followed; correct its url", status), final: true}
 	default:
 		wait, _ := time.ParseDuration(resp.Header.Get("Retry-After") + "s")

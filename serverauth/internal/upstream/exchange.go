@@ -45,7 +45,7 @@ func (c *Client) Exchange(ctx context.Context, out *relay.Outgoing) (*http.Respo
 		err = redactBody(ctx, out, resp, sent)
 	}
 	if err == nil && redacts {
-		err = c.redactHeaders(resp.Header, sent.Secrets())
+		err = c.redactHeaders(out, resp.Header, sent.Secrets())
 	}
 	if err != nil {
 		_ = resp.Body.Close()

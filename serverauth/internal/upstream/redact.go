@@ -15,8 +15,12 @@ import (
 )
 
 // redactHeaders refuses a session id that holds a secret, since the client would have to send it back as it is.
-func (c *Client) redactHeaders(h http.Header, secrets *redact.Set) error {
+// The bridge keeps the ids of its sessions to itself, so those stay.
+func (c *Client) redactHeaders(out *relay.Outgoing, h http.Header, secrets *redact.Set) error {
 	for name, values := range h {
+		if name == rpc.HeaderSession && out.Protocol != nil {
+			continue
+		}
 		for i, value := range values {
 			if values[i] = secrets.String(value); name == rpc.HeaderSession && values[i] != value {
 				return refusal.Newf(refusal.UpstreamProtocol,
