@@ -20,7 +20,7 @@ func TestAURIIsJudgedInEveryWayThatAServerMayReadIt(t *testing.T) {
 		"report://pay/../public/a": {}, "report://PAY/a": {}, "report://u@pay:1/a": {}, "report://pay": {}, "report:pay/a": {}, "report://%70ay/a": {},
 		"report://public/a?/../../pay/a": {}, "file:///srv/../etc/passwd": {}, "file:/etc//passwd": {}, "file://localhost/etc/passwd/": {}, "file:///etc/passwd#.md": {},
 		"file:///srv/.env?.md": {}, "file:///srv/key#.md": {false, true}, "file://srv/a.md": {false, true}, "note:public/../a": {}, "": {},
-		"report://public/.. ": {}, "report://./pay//../a": {}, "file://x/etc/passwd": {}, "file:///etc/./passwd": {}, "https://a%2fb@hr.example/a": {}, "https://ｈr.example/a": {},
+		"report://public/.. #": {}, "report://./pay//../a": {}, "file://x/etc/passwd": {}, "file:///etc/./passwd": {}, "https://a%2fb@hr.example/a": {}, "https://ｈr.example/a": {},
 		"https://hr。example/a": {}, "https:u@hr.example/a": {}, "https:///hr.example:443/a": {}, "https://other.example/é@": {false, true},
 	} {
 		if got := [2]bool{allow.Resource(uri) == nil, deny.Resource(uri) == nil}; got != want {

@@ -136,11 +136,12 @@ func TestNoSpellingGetsPastARuleOrUsesTheApprovalOfAnotherValue(t *testing.T) {
 		}
 		arguments := s.object(append(members, [2]string{"to", s.object(to)}))
 		got := outcome(tools, arguments)
-		if got == "false" && forbidden {
+		switch {
+		case got == "false" && forbidden:
 			t.Fatalf("%s passes", arguments)
-		} else if got == "false" {
+		case got == "false":
 			passed++
-		} else if got == "refused" {
+		case got == "refused":
 			continue
 		}
 		slices.Sort(value)
