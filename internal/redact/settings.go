@@ -79,6 +79,11 @@ func Suspects(s *config.Server) []string {
 			}
 		}
 	}
+	for _, value := range found { // as a server logs the URL that it has built
+		if escaped := url.QueryEscape(value); escaped != value {
+			found = append(found, escaped)
+		}
+	}
 	return found
 }
 
