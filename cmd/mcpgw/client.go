@@ -179,6 +179,17 @@ func tell[Out, In any](c *client, method, path string, in In) (*Out, error) {
 	return receive[Out](c.send(method, admin.Prefix+path, bytes.NewReader(body)))
 }
 
+// download prints what a route of the admin API sends.
+func (c *client) download(path string, query url.Values) error {
+	body, err := c.send(http.MethodGet, admin.Prefix+path+"?"+query.Encode(), nil)
+	if err != nil {
+		return err
+	}
+	defer body.Close()
+	_, err = io.Copy(c.OutOrStdout(), body)
+	return err
+}
+
 // fetch reads the pages of a list until it has most items, or all if most is 0.
 func fetch[T any](c *client, path string, query url.Values, most int) ([]T, error) {
 	items := []T{}

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
 	"net/url"
 	"strconv"
@@ -79,13 +78,7 @@ func (a *app) auditCommand() *cobra.Command {
 		func(c *client, _ []string) error {
 			query := url.Values{"type": {kind}, "actor": {actor}, "since": {since}}
 			if asCSV {
-				body, err := c.send(http.MethodGet, admin.Prefix+"/audit.csv?"+query.Encode(), nil)
-				if err != nil {
-					return err
-				}
-				defer body.Close()
-				_, err = io.Copy(c.OutOrStdout(), body)
-				return err
+				return c.download("/audit.csv", query)
 			}
 			events, err := fetch[audit.Event](c, "/audit", query, most)
 			return table(c, events, err, "TIME\tTYPE\tACTOR\tTARGET\tSERVER\tADDRESS\tDETAIL", func(e audit.Event) []string {

@@ -22,7 +22,7 @@ var (
 )
 
 // expectation says who may use a route, and how to use it with success. In path and body, NEW is a name that is
-// not taken, and KEY, USER, GRANT, CONNECTION, SWITCH and EVENT are things that are made for the request. PINNED is a
+// not taken, and KEY, USER, GRANT, CONNECTION, SWITCH, CALL and EVENT are things that are made for the request. PINNED is a
 // server whose tool has just changed.
 type expectation struct {
 	may        string // roles and scopes, beyond ADMIN
@@ -65,7 +65,10 @@ var expectations = map[string]expectation{
 	"GET /servers":  {may: watchers + " analytics.view"},
 	"GET /usage":    {may: watchers + " analytics.view"},
 	"GET /refusals": {may: watchers},
-	"GET /calls":    {may: "AUDITOR logs.list"},
+
+	"GET /calls":        {may: "AUDITOR logs.list"},
+	"GET /calls/{name}": {may: "AUDITOR", path: "/calls/CALL"},
+	"GET /calls.csv":    {may: "AUDITOR logs.export"},
 
 	"GET /audit":        {may: "AUDITOR logs.list"},
 	"GET /audit/{name}": {may: "AUDITOR logs.view", path: "/audit/EVENT"},
@@ -125,6 +128,7 @@ func (s *stage) fill(text string) string {
 		"USER": func() string {
 			return s.Post(api+"/users", rootKey, `{"name":"`+name+`","workspace":"eng"}`).Want(201).Field("name")
 		},
+		"CALL":  func() string { return s.Call("demo", rootKey, "whoami").Want(200).Header.Get("X-Request-Id") },
 		"EVENT": func() string { s.fill("KEY"); return first("/audit?type=key_created") },
 		"GRANT": func() string { s.Post("/auth/token", keyOf("ana"), "").Want(200); return first("/grants?user=ana") },
 		"SWITCH": func() string {

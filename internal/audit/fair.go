@@ -10,37 +10,79 @@ import (
 	"github.com/mcpgw/mcpgw/internal/store"
 )
 
-// entry is a stored event with what is left of the path to its share: its source, and then its type.
+// Use is how much of some room one source takes up. Path leads from the widest group to the source, and no two uses have the same.
+type Use struct {
+	Path   string
+	Amount int
+	Latest int64 // orders the sources by their last use
+}
+
+// Surplus returns, by path, how much must go so that the uses fit the room. At each level of the paths, room is shared out
+// evenly, and what one share does not use goes to the others. So only those who take up the most lose any.
+func Surplus(uses []Use, room int) map[string]int {
+	over := map[string]int{}
+	all := group{uses: uses}
+	for _, u := range uses {
+		all.amount += u.Amount
+	}
+	all.divide(room, over)
+	return over
+}
+
+// group is the uses whose paths have their first depth bytes in common.
+type group struct {
+	uses   []Use
+	depth  int
+	amount int
+	latest int64
+}
+
+func (g *group) divide(room int, over map[string]int) {
+	if g.amount <= room {
+		return
+	} else if len(g.uses) == 1 {
+		over[g.uses[0].Path] = g.amount - room
+		return
+	}
+	shares := map[string]*group{}
+	for _, u := range g.uses {
+		name := u.Path[g.depth:]
+		if i := strings.IndexByte(name, '/'); i >= 0 {
+			name = name[:i+1]
+		}
+		if shares[name] == nil {
+			shares[name] = &group{depth: g.depth + len(name)}
+		}
+		s := shares[name]
+		s.uses, s.amount, s.latest = append(s.uses, u), s.amount+u.Amount, max(s.latest, u.Latest)
+	}
+	smallestFirst := slices.SortedFunc(maps.Values(shares), func(a, b *group) int { return cmp.Or(a.amount-b.amount, cmp.Compare(b.latest, a.latest)) })
+	for i, share := range smallestFirst {
+		left := len(smallestFirst) - i
+		given := min(share.amount, (room+left-1)/left)
+		share.divide(given, over)
+		room -= given
+	}
+}
+
+// entry is a stored event with the path to its share: its source, and then its type.
 type entry struct{ id, path string }
 
 func entryOf(r *record) entry {
 	return entry{r.ID, cmp.Or(r.Source, "/"+r.Actor+r.Server) + "/" + r.Type}
 }
 
-// surplus returns the ids of the entries, which are oldest first, that must go so that keep are left. At each level of the paths,
-// room is shared out evenly, and what one share does not use goes to the others. So only those who recorded the most lose any.
+// surplus returns the ids of the entries, which are oldest first, that must go so that keep are left.
 func surplus(entries []entry, keep int) (ids []string) {
-	if len(entries) <= keep {
-		return nil
+	uses := map[string]Use{}
+	for i, e := range entries {
+		uses[e.path] = Use{e.path, uses[e.path].Amount + 1, int64(i)}
 	}
-	if !slices.ContainsFunc(entries, func(e entry) bool { return e.path != "" }) {
-		for _, e := range entries[:len(entries)-keep] {
-			ids = append(ids, e.id)
-		}
-		return ids
-	}
-	shares := map[string][]entry{}
+	over := Surplus(slices.Collect(maps.Values(uses)), keep)
 	for _, e := range entries {
-		share, rest, _ := strings.Cut(e.path, "/")
-		shares[share] = append(shares[share], entry{e.id, rest})
-	}
-	smallestFirst := slices.SortedFunc(maps.Values(shares), func(a, b []entry) int {
-		return cmp.Or(len(a)-len(b), cmp.Compare(b[len(b)-1].id, a[len(a)-1].id))
-	})
-	for i, share := range smallestFirst {
-		left := len(smallestFirst) - i
-		room := min(len(share), (keep+left-1)/left)
-		ids, keep = append(ids, surplus(share, room)...), keep-room
+		if over[e.path] > 0 {
+			ids, over[e.path] = append(ids, e.id), over[e.path]-1
+		}
 	}
 	return ids
 }

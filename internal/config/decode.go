@@ -52,6 +52,13 @@ func (l *loader) decode(n *yaml.Node, v reflect.Value, path string) {
 				n = n.Content[i+1]
 			}
 		}
+	case *CallLog:
+		if n.Kind == yaml.ScalarNode {
+			var on bool
+			l.decodeScalar(n, reflect.ValueOf(&on).Elem(), path)
+			target.Off = !on
+			return
+		}
 	case *HeaderEntry:
 		if n.Kind == yaml.ScalarNode {
 			target.From, _ = l.text(n, path)

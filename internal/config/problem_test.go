@@ -118,7 +118,7 @@ var problemCases = map[string]string{
 	one + "client_credentials: {client_id: a}":                "4:5: needs client_secret",
 	one + "forward_headers: ['a b']":                          "4:23: not a valid header name",
 	one + "forward_headers: [{from: a, to: X_User_JWT}]":      "4:23: warning: X_User_JWT is protected",
-	one + "forward_headers: {mode: all_excepts}":                `4:23: did you mean "all-except"?`,
+	one + "forward_headers: {mode: all_excepts}":              `4:23: did you mean "all-except"?`,
 	one + "user_identity_forwarding: {method: jwt}":           "4:32: must be one of claims_header, bearer, jwt_header",
 	one + "tls: {ca_file: absent.pem}":                        "4:11: absent.pem",
 	one + "passthrough_headers: {a: '${file:absent-secret}'}": "4:30: absent-secret",

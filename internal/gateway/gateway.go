@@ -22,6 +22,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/mcp/catalog"
 	"github.com/mcpgw/mcpgw/internal/mcp/relay"
 	"github.com/mcpgw/mcpgw/internal/memory"
+	"github.com/mcpgw/mcpgw/internal/operate/calllog"
 	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
 	"github.com/mcpgw/mcpgw/internal/store"
 	"github.com/mcpgw/mcpgw/serverauth"
@@ -35,6 +36,7 @@ type Gateway struct {
 	signer   *serverauth.Signer
 	switches *switches.Board
 	audit    *audit.Trail
+	callLog  *calllog.Log
 	sessions *relay.Binder
 	calls    *registry
 	budget   *memory.Budget
@@ -78,6 +80,7 @@ func New(ctx context.Context, cfg *config.Config, log *slog.Logger) (*Gateway, e
 	g.workers.Go(func() { g.watchCalls(ctx) })
 	g.workers.Go(func() { g.followStore(ctx) })
 	g.workers.Go(func() { g.audit.Run(ctx, g.log) })
+	g.workers.Go(func() { g.callLog.Run(ctx, g.log) })
 	return g, nil
 }
 
@@ -105,6 +108,7 @@ func (g *Gateway) assemble(ctx context.Context, cfg *config.Config) (err error) 
 	if g.recorder.Tracer, err = telemetry.NewTracer(ctx, g.log); err != nil {
 		return err
 	}
+	g.callLog = calllog.New(g.db, cfg.CallLog, g.recorder.Metrics)
 	g.recorder.Metrics.Server("") // so that its series start at zero
 	g.recorder.Metrics.Cache("credentials", &g.auth.Stats.Hits, &g.auth.Stats.Misses)
 	g.recorder.Metrics.Cache("identity_jwts", &g.signer.Hits, &g.signer.Misses)
@@ -177,7 +181,7 @@ func (g *Gateway) Close() (err error) {
 				g.log.Warn("the last traces could not be sent", "error", err)
 			}
 		}
-		err = errors.Join(g.audit.Flush(ctx), g.db.Close(ctx))
+		err = errors.Join(g.audit.Flush(ctx), g.callLog.Flush(ctx), g.db.Close(ctx))
 	})
 	return err
 }

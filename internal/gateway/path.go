@@ -105,6 +105,9 @@ func (g *Gateway) observe(ctx context.Context, x *telemetry.Exchange, d *destina
 	if x.Envelope.Name = cmp.Or(d.tool, x.Envelope.Name); g.recorder.Tracer != nil {
 		ctx, x.Span = g.recorder.Tracer.Start(ctx, x.Request, &x.Envelope, x.Began)
 	}
+	if d.server.LogPayloads && d.tool != "" && !d.snap.cfg.CallLog.Off {
+		x.KeepPayload()
+	}
 	x.Envelope.Params, x.Envelope.Meta = nil, nil // which would hold on to the body
 	return ctx
 }

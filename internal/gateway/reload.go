@@ -29,6 +29,7 @@ func (g *Gateway) Reload(cfg *config.Config) error {
 	g.settleNames(next)
 	g.snapshot.Store(next)
 	g.audit.Configure(cfg.Audit)
+	g.callLog.Configure(cfg.CallLog)
 	g.budget.Resize(int64(cfg.Limits.InFlightBytes))
 	g.rulesChanged()
 	g.retire(old, next)

@@ -60,7 +60,10 @@ func (g *Gateway) Control() http.Handler {
 
 // finish logs, counts, traces and audits a request.
 func (g *Gateway) finish(x *telemetry.Exchange, snap *snapshot) {
-	if g.recorder.Finish(x); x.Refusal == nil {
+	if call := g.recorder.Finish(x); call != nil {
+		g.callLog.Record(call, &x.Visit, x.Payload())
+	}
+	if x.Refusal == nil {
 		return
 	}
 	if e, ok := snap.auth.RefusalEvent(httpapi.WithVisit(x.Request, &x.Visit).Context(), x.Request.Header, x.Server, x.Refusal); ok {

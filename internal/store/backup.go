@@ -27,10 +27,11 @@ type backupLine struct {
 	Seal []byte `json:"seal,omitempty"`
 }
 
-// durable lists the tables that are worth keeping. The others hold caches, locks and sign-ins that are under way.
+// durable lists the tables that are worth keeping. The others hold caches, locks and sign-ins that are under way,
+// and the call log, which would dwarf the rest, and which a restore must not turn back.
 func durable() []Name {
 	return slices.DeleteFunc(Names(), func(n Name) bool {
-		return slices.Contains([]Name{Validations, Locks, Flows, ConnectFlows, Codes, Owners, ServerSessions, Catalog, Declared, Lifts, Witnesses, Approvals}, n)
+		return slices.Contains([]Name{Validations, Locks, Flows, ConnectFlows, Codes, Owners, ServerSessions, Catalog, Declared, Lifts, Witnesses, Approvals, Calls, Payloads}, n)
 	})
 }
 

@@ -17,7 +17,27 @@ var ErrUnchanged = errors.New("unchanged")
 // Expiring is a record that knows when it may be forgotten. Records of other types are kept for good.
 type Expiring interface{ Expiry() time.Time }
 
-// Table holds records of one type as sealed JSON. Errors of the store itself are refusals with status 503.
+// Packed is a record that has a stored form of its own, in place of JSON. Unpack may keep the bytes that it is given.
+type Packed interface {
+	Pack() []byte
+	Unpack([]byte) error
+}
+
+func marshal[T any](value *T) ([]byte, error) {
+	if p, ok := any(value).(Packed); ok {
+		return p.Pack(), nil
+	}
+	return json.Marshal(value, jsontext.AllowInvalidUTF8(true))
+}
+
+func unmarshal[T any](plain []byte, value *T) error {
+	if p, ok := any(value).(Packed); ok {
+		return p.Unpack(plain)
+	}
+	return json.Unmarshal(plain, value)
+}
+
+// Table holds sealed records of one type. Errors of the store itself are refusals with status 503.
 type Table[T any] struct {
 	db   *DB
 	name Name
@@ -39,7 +59,7 @@ func (t Table[T]) encode(id string, value *T) (Row, error) {
 	} else if value == nil {
 		return row, nil
 	}
-	plain, err := json.Marshal(value, jsontext.AllowInvalidUTF8(true))
+	plain, err := marshal(value)
 	row.Value = t.db.seal(t.name, id, plain)
 	if e, ok := any(value).(Expiring); ok {
 		row.Expires = e.Expiry()
@@ -54,7 +74,7 @@ func (t Table[T]) decode(id string, stored []byte) (*T, error) {
 	plain, _, err := t.db.open(t.name, id, stored)
 	value := new(T)
 	if err == nil {
-		err = json.Unmarshal(plain, value)
+		err = unmarshal(plain, value)
 	}
 	if err != nil {
 		return nil, refusal.Store(err)

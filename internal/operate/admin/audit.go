@@ -2,12 +2,9 @@ package admin
 
 import (
 	"context"
-	"encoding/csv"
 	"net/http"
 	"net/url"
-	"strings"
 	"time"
-	"unicode"
 
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/config"
@@ -22,19 +19,23 @@ type AuditFilter struct {
 
 // ParseAuditFilter reads the query parameters type, actor and since, which is a date or an age such as 24h.
 func ParseAuditFilter(query url.Values) (AuditFilter, error) {
-	f := AuditFilter{Type: query.Get("type"), Actor: query.Get("actor")}
+	since, err := parseMoment(query, "since")
+	return AuditFilter{query.Get("type"), query.Get("actor"), since}, err
+}
+
+// parseMoment reads a parameter that is a date or an age. It returns the zero time if there is none.
+func parseMoment(query url.Values, name string) (time.Time, error) {
 	var age config.Duration
 	var date config.Time
-	switch since := []byte(query.Get("since")); {
-	case len(since) == 0:
-	case date.UnmarshalText(since) == nil:
-		f.Since = date.Std()
-	case age.UnmarshalText(since) == nil:
-		f.Since = time.Now().Add(-age.Std())
-	default:
-		return f, refusal.Newf(refusal.BadRequest, "since must be a date such as 2027-01-31, or an age such as 24h")
+	switch text := []byte(query.Get(name)); {
+	case len(text) == 0:
+		return time.Time{}, nil
+	case date.UnmarshalText(text) == nil:
+		return date.Std(), nil
+	case age.UnmarshalText(text) == nil:
+		return time.Now().Add(-age.Std()), nil
 	}
-	return f, nil
+	return time.Time{}, refusal.Newf(refusal.BadRequest, "%s must be a date such as 2027-01-31, or an age such as 24h", name)
 }
 
 // Audit lists events, newest first.
@@ -63,18 +64,11 @@ func (s *Service) ExportAudit(ctx context.Context, w http.ResponseWriter, r *Rea
 	if err != nil {
 		return err
 	}
-	w.Header().Set("Content-Type", "text/csv; charset=utf-8")
-	w.Header().Set("Content-Disposition", `attachment; filename="mcpgw-audit.csv"`)
-	w.Header().Set("Cache-Control", "no-store")
-	out := csv.NewWriter(w)
-	_ = out.Write([]string{"id", "time", "type", "actor", "target", "workspace", "server", "address", "detail", "request_id"})
+	out := startCSV(w, "mcpgw-audit.csv", "id", "time", "type", "actor", "target", "workspace", "server", "address", "detail", "request_id")
 	for {
 		for _, e := range page.Items {
-			row := []string{e.ID, e.Time.Format(time.RFC3339), e.Type, e.Actor, e.Target, e.Workspace, e.Server, e.Address, e.Detail, e.RequestID}
-			for i := range row {
-				row[i] = inert(row[i])
-			}
-			_ = out.Write(row) // Error reports it below
+			// Error reports a failure below.
+			_ = writeInert(out, e.ID, e.Time.Format(time.RFC3339), e.Type, e.Actor, e.Target, e.Workspace, e.Server, e.Address, e.Detail, e.RequestID)
 		}
 		if out.Flush(); page.Next == "" || out.Error() != nil {
 			return nil
@@ -83,18 +77,4 @@ func (s *Service) ExportAudit(ctx context.Context, w http.ResponseWriter, r *Rea
 			panic(http.ErrAbortHandler) // a file that is cut short must not look whole
 		}
 	}
-}
-
-// inert keeps a spreadsheet from taking a cell for a formula, and a terminal from taking it for commands.
-func inert(cell string) string {
-	cell = strings.Map(func(r rune) rune {
-		if unicode.IsPrint(r) {
-			return r
-		}
-		return ' '
-	}, cell)
-	if trimmed := strings.TrimSpace(cell); trimmed != "" && strings.ContainsRune("=+-@", rune(trimmed[0])) {
-		return "'" + cell
-	}
-	return cell
 }

@@ -60,17 +60,6 @@ func (s *Service) Refusals(context.Context, *Reach) (*Page[RefusalCount], error)
 	return page, nil
 }
 
-// Calls lists this replica's latest requests that were served, or refused, newest first.
-func (s *Service) Calls(_ context.Context, r *Reach, refused bool, p Paging) (*Page[telemetry.Call], error) {
-	calls := slices.DeleteFunc(s.Metrics.Recent(refused), func(c telemetry.Call) bool { return !r.covers(c.Workspace) })
-	if i := slices.IndexFunc(calls, func(c telemetry.Call) bool { return c.RequestID == p.After }); i >= 0 {
-		calls = calls[i+1:]
-	} else if p.After != "" {
-		calls = nil
-	}
-	return pageOf(calls, p, func(c telemetry.Call) string { return c.RequestID }), nil
-}
-
 // Usage is one counter against its limit.
 type Usage struct {
 	ID        string    `json:"id"`

@@ -20,6 +20,7 @@ var (
 	NeedSwitch     = rights.Need{Permission: rights.KillSwitch}
 	NeedLogs       = rights.Need{Permission: rights.ViewAudit, Scope: "logs.list"}
 	NeedExport     = rights.Need{Permission: rights.ViewAudit, Scope: "logs.export"}
+	NeedPayloads   = rights.Need{Permission: rights.ViewAudit}
 )
 
 // Reach is how much of the gateway a caller may touch in one operation.

@@ -10,7 +10,6 @@ import (
 	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/operate/diagnosis"
-	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
 	"github.com/mcpgw/mcpgw/internal/rights"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
@@ -143,9 +142,10 @@ func (s *Service) routes() []route {
 		{get, "/servers", NeedHealth, "List servers with their health on this replica", list(s.Servers)},
 		{get, "/refusals", NeedOverview, "Count this replica's refusals by reason", show(s.Refusals)},
 		{get, "/usage", NeedHealth, "List limits with what has been spent", list(s.Usage)},
-		{get, "/calls", NeedLogs, "List this replica's latest requests", filtered(func(r *http.Request, reach *Reach, p Paging) (*Page[telemetry.Call], error) {
-			return s.Calls(r.Context(), reach, r.URL.Query().Get("refused") == "true", p)
-		}, "refused")},
+
+		{get, "/calls", NeedLogs, "List calls, newest first; with no filter, those that were not refused", filtered(s.listCalls, append(CallFilters(), "refused")...)},
+		{get, "/calls/{name}", NeedPayloads, "Show a call, by its id or request id, with any arguments and result that were kept", named(s.Call)},
+		{get, "/calls.csv", NeedExport, "Export calls", operation{query: append(CallFilters(), "refused"), status: ok, serve: s.ServeCallsCSV}},
 
 		{get, "/audit", NeedLogs, "List audit events, newest first", filtered(s.listAudit, "type", "actor", "since")},
 		{get, "/audit/{name}", rights.Need{Permission: rights.ViewAudit, Scope: "logs.view"}, "Show an audit event, by its id", named(s.AuditEvent)},

@@ -14,6 +14,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/authn"
 	"github.com/mcpgw/mcpgw/internal/inbound/signin"
+	"github.com/mcpgw/mcpgw/internal/operate/calllog"
 	"github.com/mcpgw/mcpgw/internal/operate/diagnosis"
 	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
 	"github.com/mcpgw/mcpgw/internal/refusal"
@@ -32,6 +33,7 @@ type Service struct {
 	Board     *switches.Board
 	Signer    *serverauth.Signer
 	Trail     *audit.Trail
+	CallLog   *calllog.Log
 	Metrics   *telemetry.Metrics
 	Diagnoser *diagnosis.Gateway
 	// InCommand reports whether a command has opened the store, with a file that no gateway may have served yet.

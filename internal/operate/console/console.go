@@ -111,6 +111,9 @@ func (c *Console) Register(mux *httpapi.Mux) {
 	mux.Handle("GET "+home+"/audit.csv", c.handler(tab{Path: home + "/audit", need: &admin.NeedExport, show: func(c *Console, v *visit) error {
 		return c.Admin.ServeAuditCSV(v.w, v.r, v.reach)
 	}}))
+	mux.Handle("GET "+home+"/calls.csv", c.handler(tab{Path: home + "/activity", need: &admin.NeedExport, show: func(c *Console, v *visit) error {
+		return c.Admin.ServeCallsCSV(v.w, v.r, v.reach)
+	}}))
 	for _, path := range []string{"/{$}", home + "/{$}"} {
 		mux.Handle("GET "+path, http.RedirectHandler(home, http.StatusSeeOther))
 	}
@@ -164,10 +167,15 @@ func (c *Console) act(t tab, v *visit) error {
 		return err
 	}
 	if err := t.act(c, v, form); err != nil {
-		refused := refusal.From(err)
-		v.status, v.Error = pages.Refuse(v.w, refused), strings.TrimSuffix(refused.Description, ".")+"."
+		v.refuse(err)
 	}
 	return nil
+}
+
+// refuse shows an error on the page.
+func (v *visit) refuse(err error) {
+	refused := refusal.From(err)
+	v.status, v.Error = pages.Refuse(v.w, refused), strings.TrimSuffix(refused.Description, ".")+"."
 }
 
 func (c *Console) fillFrame(current tab, v *visit) {

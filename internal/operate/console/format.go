@@ -7,6 +7,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+	"unicode"
+	"unicode/utf16"
 
 	"github.com/mcpgw/mcpgw/internal/operate/clientconfig"
 	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
@@ -29,22 +31,38 @@ func functions() template.FuncMap {
 			}
 			return t.UTC().Format(time.DateOnly)
 		},
-		"amount": func(n float64) string { return strconv.FormatFloat(math.Round(n*100)/100, 'f', -1, 64) },
-		"share":  func(whole, part float64) float64 { return whole * part },
-		"ms":     milliseconds,
-		"prose":  func(text string) string { return strings.ReplaceAll(text, "`", "") },
+		"amount":  func(n float64) string { return strconv.FormatFloat(math.Round(n*100)/100, 'f', -1, 64) },
+		"share":   func(whole, part float64) float64 { return whole * part },
+		"ms":      milliseconds,
+		"visible": visible,
+		"prose":   func(text string) string { return strings.ReplaceAll(text, "`", "") },
 		"tone": func(state string) string {
 			switch state {
 			case "ok", "active", "connected":
 				return "good"
-			case "failing", "revoked":
+			case "failing", "revoked", "refused", "failed":
 				return "bad"
-			case "lapsed", "expired":
+			case "lapsed", "expired", "tool_error":
 				return "warn"
 			}
 			return "plain"
 		},
 	}
+}
+
+// visible writes the characters of some JSON that cannot be seen as escapes, which mean the same.
+func visible(json string) string {
+	var out strings.Builder
+	for _, r := range json {
+		if unicode.IsPrint(r) || r == '\n' || r == '\t' || r == '\r' {
+			out.WriteRune(r)
+			continue
+		}
+		for _, unit := range utf16.AppendRune(nil, r) {
+			fmt.Fprintf(&out, `\u%04x`, unit)
+		}
+	}
+	return out.String()
 }
 
 func milliseconds(ms float64) string {

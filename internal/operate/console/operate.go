@@ -10,15 +10,16 @@ import (
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/operate/admin"
-	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
 )
 
 var (
-	overviewPage, activityPage, usagePage = page("overview"), page("activity"), page("usage")
-	keysPage, switchesPage, auditPage     = page("keys"), page("switches"), page("audit")
+	overviewPage, usagePage           = page("overview"), page("usage")
+	keysPage, switchesPage, auditPage = page("keys"), page("switches"), page("audit")
 )
 
 type overviewData struct {
+	Logged   bool // the figures are the call log's, and not this replica's
+	MayList  bool
 	Total    series
 	Servers  []serverRow
 	Next     string
@@ -35,8 +36,14 @@ func (c *Console) overview(v *visit) error {
 	if err != nil {
 		return err
 	}
-	var data overviewData
+	_, cannotList := c.reach(v.session, &admin.NeedLogs)
+	data := overviewData{MayList: cannotList == nil}
+	// While the store is down, this replica's own figures are better than none.
+	history, _ := c.Admin.History(v.r.Context(), v.reach)
 	for _, s := range all.Items {
+		if data.Logged = history != nil; data.Logged {
+			s.Minutes = history[s.Name]
+		}
 		data.Total = data.Total.plus(s.Minutes)
 		if s.Name > v.paging.After && len(data.Servers) < v.paging.Limit {
 			data.Servers = append(data.Servers, serverRow{s, s.Minutes})
@@ -52,20 +59,6 @@ func (c *Console) overview(v *visit) error {
 		data.Refusals = refusals.Items
 	}
 	return render(v, overviewPage, data, nil)
-}
-
-type activityData struct{ Refused, Served []telemetry.Call }
-
-func (c *Console) activity(v *visit) error {
-	refused, err := c.Admin.Calls(v.r.Context(), v.reach, true, admin.Paging{Limit: 50})
-	if err != nil {
-		return err
-	}
-	served, err := c.Admin.Calls(v.r.Context(), v.reach, false, admin.Paging{Limit: 50})
-	if err != nil {
-		return err
-	}
-	return render(v, activityPage, activityData{refused.Items, served.Items}, nil)
 }
 
 func (c *Console) usage(v *visit) error {

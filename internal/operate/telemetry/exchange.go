@@ -40,6 +40,8 @@ type Exchange struct {
 
 	status  int
 	bytes   int64
+	reply   replyScanner
+	payload *Payload
 	streams *Server // whose gauge counts the response, if it is an event stream
 }
 
@@ -53,8 +55,8 @@ func NewExchange(w http.ResponseWriter, r *http.Request, address string) *Exchan
 }
 
 func (x *Exchange) WriteHeader(status int) {
-	x.status = status
-	if x.Counters != nil && x.streams == nil && x.Header()["X-Accel-Buffering"] != nil {
+	x.status, x.reply.events = status, x.Header()["X-Accel-Buffering"] != nil
+	if x.Counters != nil && x.streams == nil && x.reply.events {
 		x.streams = x.Counters
 		x.streams.Streams.Inc()
 	}
@@ -66,7 +68,9 @@ func (x *Exchange) Write(p []byte) (int, error) {
 		x.status = http.StatusOK
 	}
 	n, err := x.ResponseWriter.Write(p)
-	x.bytes += int64(n)
+	if x.bytes += int64(n); x.Envelope.IsRequest() {
+		x.reply.write(p[:n])
+	}
 	return n, err
 }
 
@@ -86,8 +90,8 @@ type Recorder struct {
 	Tracer  *Tracer // nil unless traces are on
 }
 
-// Finish records a request that has been answered.
-func (rec *Recorder) Finish(x *Exchange) {
+// Finish records a request that has been answered. It returns the summary of an MCP request, and nil for any other.
+func (rec *Recorder) Finish(x *Exchange) *Call {
 	if x.status == 0 {
 		x.status = statusClientGone
 	}
@@ -102,15 +106,17 @@ func (rec *Recorder) Finish(x *Exchange) {
 		counters.Refused(x.Refusal.Reason)
 	}
 	if x.Server == "" {
-		return
+		return nil
 	}
-	counters.Observe(x.summary(now), now.Sub(x.Began), x.Listens)
+	call := x.summary(now)
+	counters.Observe(call, now.Sub(x.Began), x.Listens)
 	if rec.Tracer != nil {
 		if x.Span == nil { // it was refused before it was routed
 			_, x.Span = rec.Tracer.Start(x.Request.Context(), x.Request, &x.Envelope, x.Began)
 		}
 		x.Span.End(clip(x.Server), x.Visit.RequestID, x.status, x.Refusal)
 	}
+	return call
 }
 
 func (x *Exchange) summary(now time.Time) *Call {
@@ -121,7 +127,7 @@ func (x *Exchange) summary(now time.Time) *Call {
 	if who := x.Visit.Caller; who != nil {
 		summary.User, summary.Workspace = who.Name, who.Workspace
 	}
-	if x.Refusal != nil {
+	if summary.Outcome, summary.Error = x.outcome(); x.Refusal != nil {
 		summary.Reason, summary.Error = x.Refusal.Reason, x.Refusal.Description
 	}
 	return summary
@@ -130,9 +136,9 @@ func (x *Exchange) summary(now time.Time) *Call {
 // detach clips text that is to be kept, and lets go of the rest of it.
 func detach(s string) string {
 	if clipped := clip(s); len(clipped) < len(s) {
-		return strings.Clone(clipped)
+		s = strings.Clone(clipped)
 	}
-	return s
+	return strings.ToValidUTF8(s, "\ufffd")
 }
 
 // logRequest writes the one line of a request. It holds no query string, header value, argument or result.

@@ -19,6 +19,9 @@ import (
 // Metrics is the gateway's counters.
 type Metrics struct {
 	storeHealth
+	// CallsDropped counts the calls and payloads for which the call log's queue had no room.
+	CallsDropped prometheus.Counter
+
 	registry *prometheus.Registry
 	requests *prometheus.CounterVec
 	latency  *prometheus.HistogramVec
@@ -53,8 +56,11 @@ func NewMetrics() *Metrics {
 			Name: "mcpgw_request_duration_seconds", Help: "Time to the end of the reply, for requests that do not only listen.",
 			Buckets: []float64{.001, .005, .025, .1, .25, 1, 2.5, 10, 60, 300},
 		}, []string{"server"}),
+		CallsDropped: prometheus.NewCounter(prometheus.CounterOpts{
+			Name: "mcpgw_call_log_dropped_total", Help: "Calls and payloads that were not logged because the store was down or too slow.",
+		}),
 	}
-	m.registry.MustRegister(m.requests, m.refusals, m.tokens, m.reloads, m.streams, m.latency,
+	m.registry.MustRegister(m.CallsDropped, m.requests, m.refusals, m.tokens, m.reloads, m.streams, m.latency,
 		collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
 		prometheus.NewGaugeFunc(prometheus.GaugeOpts{
 			Name: "mcpgw_build_info", Help: "Always 1.", ConstLabels: prometheus.Labels{"version": version.String()},

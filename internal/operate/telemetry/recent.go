@@ -14,17 +14,20 @@ const ringSize = 200
 
 // Call is one finished MCP request.
 type Call struct {
+	ID         string         `json:"id"` // in the call log
 	Time       time.Time      `json:"time"`
 	Server     string         `json:"server"`
 	Method     string         `json:"method,omitempty"`
 	Tool       string         `json:"tool,omitempty"`
 	User       string         `json:"user,omitempty"`
 	Workspace  string         `json:"workspace,omitempty"`
+	Outcome    Outcome        `json:"outcome"`
 	Status     int            `json:"status"`
 	DurationMS float64        `json:"duration_ms"`
 	Reason     refusal.Reason `json:"reason,omitempty"`
-	Error      string         `json:"error,omitempty"` // as the caller was told
+	Error      string         `json:"error,omitempty"` // a refusal as the caller was told it, or what kind of failure it was
 	RequestID  string         `json:"request_id"`
+	HasPayload bool           `json:"has_payload,omitzero"`
 }
 
 // Minute is one minute of a server's history.
