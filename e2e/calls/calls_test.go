@@ -167,6 +167,31 @@ func TestPayloadsAreKeptOnlyWhereAskedAndReadingIsAudited(t *testing.T) {
 	})
 }
 
+func TestAmbiguousArgumentsAreKeptInEverySpelling(t *testing.T) {
+	t.Parallel()
+	g := gwtest.Start(t, settings(upstream(t), "{}"))
+	for _, arguments := range []string{`{"a":"first"},"arguments":{"a":"second"}`, `{"a":"first"},"Arguments":{"a":"second"}`} {
+		id := g.Post("/kept/mcp", anaKey, callWith("echo", arguments)).Header.Get("X-Request-Id")
+		gwtest.Eventually(t, "the call to be logged", func() bool { return g.Get(api+"/calls/"+id, rootKey).Status == 200 })
+		g.Get(api+"/calls/"+id, rootKey).Want(200, "first", "second")
+	}
+}
+
+func TestTurningPayloadsOffKeepsTheUpstream(t *testing.T) {
+	t.Parallel()
+	up := upstream(t)
+	g := gwtest.Start(t, settings(up, "{}"))
+	g.Post("/mcp", anaKey, callWith("kept__echo", "{}")).Want(200)
+	before := len(up.Seen())
+	reload(g, strings.Replace(settings(up, "{}"), "log_payloads: true", "log_payloads: false", 1))
+	g.Post("/mcp", anaKey, callWith("kept__echo", "{}")).Want(200)
+	up.WantSeen(before + 1) // a new upstream would begin with a handshake
+	gwtest.Eventually(t, "both calls", func() bool { return len(list(g, "tool=echo")) == 2 })
+	if calls := list(g, "tool=echo"); calls[0].HasPayload || !calls[1].HasPayload {
+		t.Errorf("got %+v", calls)
+	}
+}
+
 func TestCommandListsExportsAndShows(t *testing.T) {
 	t.Parallel()
 	g := gwtest.Start(t, settings(upstream(t), "{}"))

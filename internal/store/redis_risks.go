@@ -71,7 +71,7 @@ func examine(ctx context.Context, node *redis.Client) (risks []Risk, err error) 
 	}
 	switch policy := cmp.Or(info["Memory"]["maxmemory_policy"], setting("maxmemory-policy"), "noeviction"); {
 	case strings.HasPrefix(policy, "volatile"):
-		note("volatile_eviction", "it may evict sign-ins, audit events, throttles and rates of up to a minute (maxmemory-policy is "+policy+"), though no revocation; set maxmemory-policy noeviction")
+		note("volatile_eviction", "it may evict sign-ins, audit events, logged calls, throttles and rates of up to a minute (maxmemory-policy is "+policy+"), though no revocation; set maxmemory-policy noeviction")
 	case policy != "noeviction":
 		note("eviction", "it may evict any key (maxmemory-policy is "+policy+"), revocations, kill switches and budgets among them; set maxmemory-policy noeviction")
 	}

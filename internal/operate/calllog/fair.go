@@ -1,6 +1,10 @@
 package calllog
 
-import "github.com/mcpgw/mcpgw/internal/audit"
+import (
+	"strings"
+
+	"github.com/mcpgw/mcpgw/internal/audit"
+)
 
 // census counts what each share holds, and then says which rows and payloads must go.
 type census struct {
@@ -23,7 +27,7 @@ func (c *census) count(r *row) {
 		if h = new(holding); c.shares == nil {
 			c.shares = map[string]*holding{}
 		}
-		c.shares[r.text[share]] = h
+		c.shares[strings.Clone(r.text[share])] = h // so as not to hold on to every word of its segment
 	}
 	l := r.load()
 	h.load, h.latest, c.total = h.load.plus(l), max(h.latest, r.at), c.total.plus(l)

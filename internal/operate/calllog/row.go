@@ -82,7 +82,11 @@ func rowOf(c *telemetry.Call) row {
 	}
 }
 
-func (r *row) call() telemetry.Call {
+// call copies the texts, each of which would hold on to every word of its segment.
+func (r row) call() telemetry.Call {
+	for i, text := range r.text {
+		r.text[i] = strings.Clone(text)
+	}
 	id := r.String()
 	return telemetry.Call{
 		ID: id, Time: time.UnixMicro(r.at).UTC(), Server: r.text[server], Method: r.text[method], Tool: r.text[tool], User: r.text[user],

@@ -58,12 +58,20 @@ func (s *segment) Unpack(data []byte) error {
 	if in.failed || head[0] != layout || count > uint64(len(in.rest)) {
 		return errSegment
 	}
-	s.closed, s.words = head[1] == 1, make([]string, count)
-	for i := range s.words {
-		s.words[i] = string(in.bytes(in.number()))
+	words := in
+	for range count {
+		in.bytes(in.number())
 	}
-	if s.rows = in.rest; in.failed {
+	if in.failed {
 		return errSegment
+	}
+	// The words are cut from one string, which costs a query far less than a string for each.
+	text := string(words.rest[:len(words.rest)-len(in.rest)])
+	s.closed, s.words, s.rows = head[1] == 1, make([]string, count), in.rest
+	for i := range s.words {
+		length := len(words.bytes(words.number()))
+		end := len(text) - (len(words.rest) - len(in.rest))
+		s.words[i] = text[end-length : end]
 	}
 	return nil
 }
@@ -76,7 +84,12 @@ func (s *segment) each(visit func(*row)) error {
 		request := in.bytes(8)
 		r.took, r.status, r.payloadBytes = int64(in.number()), int(in.number()), int(in.number())
 		for i := range r.text {
-			word := in.number()
+			var word uint64
+			if len(in.rest) > 0 && in.rest[0] < 0x80 { // as most are, and a call would cost more than this
+				word, in.rest = uint64(in.rest[0]), in.rest[1:]
+			} else {
+				word = in.number()
+			}
 			if in.failed || word >= uint64(len(s.words)) {
 				return errSegment
 			}

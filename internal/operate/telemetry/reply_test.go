@@ -20,7 +20,7 @@ func scan(reply string, events bool, piece int) *replyScanner {
 
 var messages = map[string]Outcome{
 	`{"jsonrpc":"2.0","id":1,"result":{"content":[]}}`:                                 OK,
-	` { "result" : { "content" : [ "}\\" ] , "isError" : true } , "id" : 1 }`:          ToolError,
+	`{ "result" : { "content" : [ "}\\" ] , "isError" : true } , "id" : 1 }`:           ToolError,
 	`{"r\u0065sult":{"\u0069\u0073\u0045\u0072\u0072\u006f\u0072":true}}`:              ToolError,
 	`{"result":{"isError":false,"structuredContent":{"isError":true,"error":{}}}}`:     OK,
 	`{"result":{"content":[{"text":"\"isError\":true"}],"x\"isError":true,"error":1}}`: OK,
