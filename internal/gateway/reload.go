@@ -30,6 +30,7 @@ func (g *Gateway) Reload(cfg *config.Config) error {
 	g.snapshot.Store(next)
 	g.audit.Configure(cfg.Audit)
 	g.webhooks.Configure(cfg.Webhooks)
+	g.callLog.Configure(cfg.CallLog)
 	g.budget.Resize(int64(cfg.Limits.InFlightBytes))
 	g.rulesChanged()
 	g.retire(old, next)

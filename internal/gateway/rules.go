@@ -71,12 +71,12 @@ func (c *ruled) decide(ctx context.Context) error {
 			r = r.For(r.Method, r.Params.With("requestState", nil).With("inputResponses", nil))
 		} else if refusal.Is(err, refusal.NotApproved) && r.Client.OpensLinks() {
 			if r.Client.Modern {
-				refusal.Record(c.x, refusal.From(err))
+				c.record(err)
 			}
 			return bridge.LinkQuestion(approvalState, c.link(), "This call to "+c.d.tool+" needs approval."), nil
 		}
 		if isHeld(err) {
-			refusal.Record(c.x, refusal.From(err))
+			c.record(err)
 			return bridge.TextResult(refusal.From(err).Description, true), nil
 		} else if err != nil {
 			return nil, err
@@ -88,6 +88,15 @@ func (c *ruled) decide(ctx context.Context) error {
 
 func isHeld(err error) bool {
 	return refusal.Is(err, refusal.RuleDenied) || refusal.Is(err, refusal.NotApproved)
+}
+
+// record tells the logs why the call was not made, without the words for the caller, which can hold a link or a key's name.
+func (c *ruled) record(held error) {
+	r, text := refusal.From(held), "A rule has stopped the call"
+	if r.Reason == refusal.NotApproved {
+		text = "The call waits for approval"
+	}
+	refusal.Record(c.x, refusal.New(r.Reason, text, r.Cause))
 }
 
 func (c *ruled) state() string { return rpc.ParseObject(c.m.Params).String("requestState") }

@@ -247,3 +247,10 @@ func BenchmarkRedact(b *testing.B) {
 		})
 	}
 }
+
+func TestALogLosesASecretThatIsPartOfAURL(t *testing.T) {
+	secrets := New(Suspects(&config.Server{Secrets: []string{"abc/def+g=="}})...)
+	if got := secrets.String("GET /x?t=abc%2Fdef%2Bg%3D%3D"); got != "GET /x?t="+Mark {
+		t.Errorf("got %s", got)
+	}
+}
