@@ -92,6 +92,10 @@ func TestNothingThatTheCallerHoldsOrCanMakeApproves(t *testing.T) {
 	answer(t, link, "ana", password, "deny").Shows(403, "does not wait for you")
 	answer(t, link, "", boKey, "allow").Shows(403, "approves nothing")
 	answer(t, link, "made", password, "allow").Shows(403, "could have set your password")
+	answer(t, link, "", boKey, "deny").Shows(403)
+	plain := g.Post("/admin/v1/keys", rootKey, `{"name":"plain","user":"root","role":"agent"}`).Field("key")
+	answer(t, linkIn(t, refund(&g.Client, plain, `{"amount":600}`)), "made", password, "allow").Shows(403, "could have set your password")
+	answer(t, linkIn(t, refund(&g.Client, anaKey, large)), "made", password, "allow").Shows(200, "is allowed")
 	answer(t, linkIn(t, refund(&g.Client, boKey, large)), "bo", password, "allow").Shows(403, "does not wait for you")
 	b := gwtest.NewBrowser(t)
 	page := b.Open(link).Submit("username", "bo", "password", password).Shows(200, "Allow this call?")
@@ -153,6 +157,7 @@ func TestWaitingApprovalsAreCappedForEachPerson(t *testing.T) {
 	refund(&g.Client, anaKey, `{"amount":219}`).Want(200, link)
 	linkIn(t, refund(&g.Client, ciKey, large))
 	refund(&g.Client, ciKey, `{"amount":500,"text":"`+strings.Repeat("x", 256<<10)+`"}`).Want(200, "256 KiB")
+	refund(&g.Client, anaKey, `{"amount":219},"task":{}`).Want(200, `"error"`, link)
 	answer(t, link, "ana", password, "deny").Shows(200, "is refused")
 	linkIn(t, refund(&g.Client, anaKey, large))
 }

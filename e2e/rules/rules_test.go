@@ -17,7 +17,7 @@ func TestTheFiveRulesOfTheManualOnEveryRouteAndReplica(t *testing.T) {
 	page, err := os.ReadFile(filepath.Join(gwtest.Root(t), "docs", "rules.md"))
 	gwtest.Must(t, err)
 	up := gwtest.NewUpstream(t, nil)
-	servers := regexp.MustCompile(`https://\S+`).ReplaceAllString(strings.TrimPrefix(strings.Split(string(page), "```")[1], "yaml"), up.URL)
+	servers := regexp.MustCompile(`https://\w\S+`).ReplaceAllString(strings.TrimPrefix(strings.Split(string(page), "```")[1], "yaml"), up.URL)
 	g, calls := gwtest.StartFleet(t, gwtest.NewRedis(t).URL, team+servers), 0
 	for _, c := range [][5]string{
 		{anaKey, "billing", "refund", `{"account":"a1","amount":100}`, "called"},
@@ -65,6 +65,7 @@ organisations: {acme: {configs: {careful: {tools: {rules: [{tools: [refund], whe
 workspaces: {eng: {default_config: careful}}`)
 	g.Post("/s/mcp", anaKey, gwtest.ListBody).Want(200, "drop")
 	g.Post("/s/mcp", anaKey, body("drop", `{}`)).Want(200, "It destroys.")
+	g.Post("/admin/v1/explain", rootKey, `{"server":"s","tool":"DROP","arguments":{},"credential":"`+anaKey+`"}`).Want(200, "lists no tool")
 	refund(&g.Client, boKey, large).Want(200, "By the config.")
 
 	const key = `{"name":"k","tools":{"rules":[{"tools":["refund"],"when":"WHEN","message":"By the key."}]}}`

@@ -2,8 +2,10 @@ package condition
 
 import (
 	"slices"
+	"strconv"
 
 	"cel.dev/cel-go/common/operators"
+	"cel.dev/cel-go/common/overloads"
 	"cel.dev/cel-go/common/types"
 	"cel.dev/cel-go/common/types/ref"
 	"cel.dev/cel-go/common/types/traits"
@@ -27,10 +29,20 @@ func compareStrictly(step interpreter.InterpretableV2) (interpreter.Interpretabl
 		compare = differs
 	case operators.In:
 		compare = isIn
+	case overloads.TypeConvertString:
+		return interpreter.NewCall(call.ID(), call.Function(), call.OverloadID(), call.Args(), func(args ...value) value { return asText(args[0]) }), nil
 	default:
 		return step, nil
 	}
 	return interpreter.NewCall(call.ID(), call.Function(), call.OverloadID(), call.Args(), func(args ...value) value { return compare(args[0], args[1]) }), nil
+}
+
+// asText writes a number without the exponent that CEL gives it from a million on, so that an id equals its digits.
+func asText(v value) value {
+	if number, ok := v.(types.Double); ok {
+		return types.String(strconv.FormatFloat(float64(number)+0, 'f', -1, 64)) // adding 0 drops the sign of -0
+	}
+	return v.ConvertToType(types.StringType)
 }
 
 func isNullLiteral(step interpreter.InterpretableV2) bool {
@@ -49,15 +61,33 @@ func equal(a, b value) value {
 	if family(a) != family(b) {
 		return types.NewErr("a value of the type %s is compared with one of the type %s", a.Type().TypeName(), b.Type().TypeName())
 	}
-	if list, ok := a.(traits.Lister); ok && list.Size() == b.(traits.Lister).Size() {
-		for i := range list.Size().(types.Int) {
-			if same := equal(list.Get(i), b.(traits.Lister).Get(i)); same != types.True {
-				return same
-			}
-		}
-		return types.True
+	if x, ok := a.(*types.Optional); ok && x.HasValue() && b.(*types.Optional).HasValue() {
+		return equal(x.GetValue(), b.(*types.Optional).GetValue())
 	}
-	return types.Equal(a, b)
+	x, nested := a.(container)
+	if !nested || x.Size() != b.(container).Size() {
+		return types.Equal(a, b)
+	}
+	for keys, i := x.Iterator(), types.Int(0); keys.HasNext() == types.True; i++ {
+		key := keys.Next()
+		if a.Type() == types.ListType {
+			key = i
+		} else if b.(container).Contains(key) != types.True {
+			return types.False
+		}
+		if same := equal(x.Get(key), b.(container).Get(key)); same != types.True {
+			return same
+		}
+	}
+	return types.True
+}
+
+// container is a list or a map.
+type container interface {
+	traits.Container
+	traits.Indexer
+	traits.Iterable
+	traits.Sizer
 }
 
 func differs(a, b value) value {
@@ -69,12 +99,12 @@ func differs(a, b value) value {
 }
 
 // isIn fails if the item is not there, and a member has another type.
-func isIn(item, container value) value {
-	members, ok := container.(traits.Iterable)
+func isIn(item, within value) value {
+	members, ok := within.(container)
 	if !ok {
-		return types.NewErr("what follows in is of the type %s, and not a list or a map", container.Type().TypeName())
+		return types.NewErr("what follows in is of the type %s, and not a list or a map", within.Type().TypeName())
 	}
-	if container.(traits.Container).Contains(item) == types.True {
+	if members.Contains(item) == types.True {
 		return types.True
 	}
 	for each := members.Iterator(); each.HasNext() == types.True; {

@@ -45,7 +45,8 @@ var environment = sync.OnceValues(func() (*cel.Env, error) {
 		cel.Variable(Args, object), cel.Variable(Claims, object), cel.Variable(Annotations, object),
 		cel.Variable(History, cel.MapType(cel.StringType, cel.BoolType)),
 		cel.Variable(User, cel.StringType), cel.Variable(Workspace, cel.StringType), cel.Variable(Server, cel.StringType), cel.Variable(Tool, cel.StringType),
-		ext.Strings(), cel.OptionalTypes(), cel.CrossTypeNumericComparisons(true), cel.ParserExpressionSizeLimit(10_000),
+		ext.Strings(), cel.OptionalTypes(), cel.EnableErrorOnBadPresenceTest(true),
+		cel.CrossTypeNumericComparisons(true), cel.ParserExpressionSizeLimit(10_000),
 		cel.ASTValidators(cel.ValidateDurationLiterals(), cel.ValidateTimestampLiterals(), cel.ValidateRegexLiterals()),
 		cel.Function("within", cel.Overload("within", []*cel.Type{cel.StringType, cel.StringType}, cel.BoolType, cel.BinaryBinding(within))),
 		cel.Function("host", cel.Overload("host", []*cel.Type{cel.StringType}, cel.StringType, cel.UnaryBinding(host))),
@@ -59,6 +60,8 @@ type Condition struct {
 	Earlier []Earlier
 	// Annotated reports that it reads the tool's annotations.
 	Annotated bool
+	// Texts are the strings in it, with which a loop may compare keys.
+	Texts []string
 
 	program   cel.Program
 	loops     bool
@@ -105,6 +108,9 @@ func Compile(source string) (*Condition, error) {
 // note remembers what a part of the expression reads.
 func (c *Condition) note(e ast.NavigableExpr) {
 	c.loops = c.loops || e.Kind() == ast.ComprehensionKind
+	if text := literal(e); text != "" {
+		c.Texts = append(c.Texts, text)
+	}
 	if e.Kind() != ast.IdentKind {
 		return
 	}
@@ -125,6 +131,8 @@ func memberOf(variable ast.NavigableExpr) string {
 		return use.AsSelect().FieldName()
 	case ok && use.Kind() == ast.CallKind && slices.Contains([]string{operators.Index, operators.OptIndex, operators.OptSelect}, use.AsCall().FunctionName()):
 		return literal(use.AsCall().Args()[1])
+	case ok && use.Kind() == ast.CallKind && use.AsCall().FunctionName() == operators.In:
+		return literal(use.AsCall().Args()[0])
 	}
 	return ""
 }

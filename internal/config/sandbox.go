@@ -3,8 +3,10 @@ package config
 import (
 	"bytes"
 	"crypto/x509"
+	"errors"
 	"os"
 	"slices"
+	"strings"
 
 	"github.com/mcpgw/mcpgw/internal/sandbox"
 	"github.com/mcpgw/mcpgw/internal/textfile"
@@ -19,7 +21,9 @@ type Sandbox struct {
 	Write   []string `json:"write"`
 	Network bool     `json:"network"`
 
-	secrets, writable []string // of the whole config
+	// These are of the whole config. A reload that changes them starts the processes anew.
+	Secrets  []string `json:"secret_paths" config:"-"`
+	Writable []string `json:"writable" config:"-"`
 }
 
 func (s *Sandbox) setDefaults() { s.Network = true }
@@ -28,7 +32,7 @@ func (s *Sandbox) setDefaults() { s.Network = true }
 func (s *Sandbox) Policy() *sandbox.Policy {
 	return &sandbox.Policy{
 		Read: slices.Clone(s.Read), Write: slices.Clone(s.Write), Network: s.Network,
-		Secrets: slices.Clone(s.secrets), Writable: slices.Clone(s.writable),
+		Secrets: slices.Clone(s.Secrets), Writable: slices.Clone(s.Writable),
 	}
 }
 
@@ -41,9 +45,13 @@ func (l *loader) checkSandbox(path string, s *Server) {
 			at := index(path+"/"+key, i)
 			if paths[i] = l.abs(at, paths[i]); paths[i] == "" {
 				l.errorf(at, "%s is empty; name a file or a folder", keyName(at))
+			} else if strings.HasPrefix(paths[i]+"/", "/proc/self/") {
+				l.errorf(at, "/proc/self would be the gateway's own; list /proc")
 			}
 		}
 	}
+	isEmpty := func(path string) bool { return path == "" }
+	s.Sandbox.Read, s.Sandbox.Write = slices.DeleteFunc(s.Sandbox.Read, isEmpty), slices.DeleteFunc(s.Sandbox.Write, isEmpty)
 }
 
 // checkSandboxes comes after the servers, when every file that the config reads is known.
@@ -62,9 +70,13 @@ func (l *loader) checkSandboxes() {
 		return
 	}
 	secrets := l.cfg.secretPaths()
+	slices.Sort(secrets)
+	slices.Sort(writable)
 	for _, s := range boxed {
-		s.Sandbox.secrets, s.Sandbox.writable = secrets, writable
-		if err := s.Sandbox.Policy().Check(); err != nil {
+		s.Sandbox.Secrets, s.Sandbox.Writable = secrets, writable
+		if err := s.Sandbox.Policy().Check(); errors.Is(err, sandbox.ErrLink) { // a process may have made it, and must not stop a reload
+			l.warnf("servers/"+s.Slug+"/sandbox", "the server will not start: %v", err)
+		} else if err != nil {
 			l.errorf("servers/"+s.Slug+"/sandbox", "%v", err)
 		}
 	}

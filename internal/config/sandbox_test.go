@@ -65,7 +65,8 @@ func TestASandboxThatWouldHoldASecretIsRefused(t *testing.T) {
 		{"../to-state/unmade/data", token, "{read: [../state]}", opens},
 		{data, "../work/to-keys/token", "{write: [../work]}", opens},
 		{data, token, "{read: [../state/data/homes]}", "is inside the gateway's own"},
-		{data, token, "{read: [../work/to-certs], write: [../work]}", "leads through a link"},
+		{data, token, "{read: [../work/to-keys], write: [../work]}", ""}, // a process may have made the link, so only its server fails
+		{data, token, "{read: [/proc/self]}", "list /proc"},
 		{"/usr/share/mcpgw", token, "{}", "move that out of the system's folders"},
 		{"/usr/local/var/mcpgw", token, "{}", ""},
 		{"/etc/mcpgw/data", token, "{}", ""},
@@ -99,5 +100,13 @@ func TestACommandWithoutASandboxIsWarnedOfIfSeveralPeopleAreServed(t *testing.T)
 		if strings.Contains(fmt.Sprint(warnings), "has no sandbox") != c.warned {
 			t.Errorf("%q with %q has the warnings %v", c.top, c.server, warnings)
 		}
+	}
+}
+
+func TestASandboxChangesWithWhatOthersMayWrite(t *testing.T) {
+	const first = "servers: {s: {command: x, sandbox: {read: [/srv/a/b]}}"
+	before, after := parse(t, first+"}"), parse(t, first+", other: {command: x, sandbox: {write: [/srv/a]}}}")
+	if Fingerprint(before.Servers["s"].Sandbox) == Fingerprint(after.Servers["s"].Sandbox) {
+		t.Error("a reload would keep the server with its old list")
 	}
 }

@@ -36,7 +36,7 @@ func (g *Gateway) judge(ctx context.Context, d *destination, named []policy.Rule
 			if tool == nil {
 				return nil, err
 			}
-			return rpc.ParseObject(tool.Definition)["annotations"], nil
+			return rpc.ParseObject(tool.Definition).Object("annotations").Raw(), nil
 		},
 	}
 	verdicts, err := call.Judge(ctx, named)
@@ -76,7 +76,9 @@ func (c *ruled) decide(ctx context.Context) error {
 			return bridge.LinkQuestion(approvalState, c.link(), "This call to "+c.d.tool+" needs approval."), nil
 		}
 		if isHeld(err) {
-			c.record(err)
+			if c.record(err); !r.Client.Modern && rpc.ParseObject(c.m.Params).Has("task") { // its client takes only a task or an error
+				return nil, rpc.Errorf(rpc.CodeInvalidParams, "%s", refusal.From(err).Description)
+			}
 			return bridge.TextResult(refusal.From(err).Description, true), nil
 		} else if err != nil {
 			return nil, err
@@ -127,6 +129,7 @@ func (c *ruled) clear(ctx context.Context) error {
 	if err := c.g.spend(ctx, c.d, c.m, c.v); err != nil {
 		return cmp.Or(c.d.snap.approvals.GiveBack(ctx, c.approval), err)
 	}
+	c.d.snap.approvals.Used(c.audited(ctx), c.approval)
 	return nil
 }
 
@@ -152,7 +155,8 @@ func (c *ruled) log(ctx context.Context, verdicts rules.Verdicts) {
 func (c *ruled) claim(ctx context.Context, call *rules.Call, asked rules.Verdicts) (err error) {
 	request := &approvals.Request{
 		Caller: c.d.caller, Server: c.d.slug, Tool: c.d.tool, State: c.state(),
-		Client: func() string { return c.client(ctx) },
+		Answers: rpc.ParseObject(c.m.Params).Has("inputResponses"),
+		Client:  func() string { return c.client(ctx) },
 	}
 	var text []string
 	for _, v := range asked {

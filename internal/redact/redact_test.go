@@ -212,6 +212,19 @@ func TestWhichSettingsAreSecrets(t *testing.T) {
 	}
 }
 
+func TestASecretIsFoundInTheFormsThatPeopleWrite(t *testing.T) {
+	const s = "s3cret-0123456789abcdef"
+	for args, want := range map[[2]string]bool{
+		{"--header=Authorization: Bearer " + s}: true, {"--header", "Authorization:Bearer " + s}: true, {"-H", "Authorization: Sentry-Bearer " + s}: true, {"--env=API_KEY=" + s}: true,
+		{"host=db password=" + s + " user=a"}: true, {"Server=db;Password=" + s + ";"}: true, {"https://" + s + "@host.example/"}: true,
+		{"--no-auth", s}: false, {"--tokenizer", s}: false, {"project=" + s}: false,
+	} {
+		if got := slices.Contains(Of(&config.Server{Args: args[:]}), s); got != want {
+			t.Errorf("in %q, it is a secret: %v", args, got)
+		}
+	}
+}
+
 func FuzzRedact(f *testing.F) {
 	f.Add(token, `{"a":"sk-live\\\/0123456789abcdefghi\u006a"}`, uint64(1))
 	f.Add(`a\"😀`, `["a\\\"\ud83d\ude00", "a\\"]`, uint64(2))

@@ -26,10 +26,12 @@ func lazy(pattern string) func() *regexp.Regexp {
 }
 
 var (
-	secretName = lazy(`(?i)token|secret|passw|passphrase|credential|cookie|signature|authoriz|authentic|key$|.pwd|(^|[^a-z])(keys?|o?auth|pat|pass|sig|jwt|dsn|bearer|session)($|[^a-z])`)
+	secretName = lazy(`(?i)token($|[^i]|i[^z])|secret|passw|passphrase|credential|cookie|signature|authoriz|authentic|key$|.pwd|(^|[^a-z])(keys?|o?auth|pat|pass|sig|jwt|dsn|bearer|session)($|[^a-z])`)
 	// placeName says where a secret is kept or used. Results are full of such paths and addresses.
-	placeName  = lazy(`(?i)[^a-z](file|path|dir|sock|url|uri|endpoint|host|domain)$|^oldpwd$`)
-	authScheme = lazy(`(?i)^(bearer|basic|token|apikey|dpop) +`)
+	placeName  = lazy(`(?i)^--no-|[^a-z](file|path|dir|sock|url|uri|endpoint|host|domain)$|^oldpwd$`)
+	authScheme = lazy(`^([A-Za-z][\w-]{0,24} +)\S{8,}$`)
+	// assignment is how an argument or a connection string names a value: --token=…, TOKEN=… or a header.
+	assignment = lazy(`^([\w.-]+)[=:](.+)$`)
 )
 
 // Of returns the secrets in a server's settings: a person's own, and long values under names that suggest one.
@@ -43,9 +45,6 @@ func Of(s *config.Server) []string {
 	}
 	for i, arg := range s.Args {
 		found.named("", arg)
-		if at := strings.IndexAny(arg, "=:"); at > 0 && !strings.Contains(arg[:at], " ") { // --token=…, TOKEN=… or a header
-			found.named(arg[:at], arg[at+1:])
-		}
 		if i > 0 && strings.HasPrefix(s.Args[i-1], "-") && !strings.Contains(s.Args[i-1], "=") && !strings.HasPrefix(arg, "--") {
 			found.named(s.Args[i-1], arg)
 		}
@@ -97,9 +96,15 @@ func (f *finds) named(name, value string) {
 	f.inURL(value)
 	isObject := f.inObject(value)
 	if !secretName().MatchString(name) || placeName().MatchString(name) {
+		if !isObject {
+			f.inAssignments(value)
+		}
 		return
 	}
-	scheme := authScheme().FindString(value)
+	scheme := ""
+	if parts := authScheme().FindStringSubmatch(value); parts != nil {
+		scheme = parts[1]
+	}
 	*f = append(*f, value[len(scheme):])
 	switch {
 	case strings.HasPrefix(strings.ToLower(scheme), "basic"):
@@ -123,6 +128,20 @@ func (f *finds) named(name, value string) {
 	}
 }
 
+// inAssignments looks at the values in NAME=VALUE, in a header, and in a list of the former.
+func (f *finds) inAssignments(text string) {
+	items := strings.FieldsFunc(text, func(r rune) bool { return r == ';' || r == ' ' })
+	if name, value, ok := strings.Cut(text, ":"); ok && !strings.ContainsAny(name, " ;") && secretName().MatchString(name[strings.LastIndexByte(name, '=')+1:]) && !strings.HasPrefix(value, "//") {
+		f.named(name, value)
+		return
+	}
+	for _, item := range items {
+		if parts := assignment().FindStringSubmatch(item); parts != nil {
+			f.named(parts[1], parts[2])
+		}
+	}
+}
+
 // inURL looks at the password and the query of a URL, both as they are written and as they are meant.
 func (f *finds) inURL(text string) {
 	u, err := url.Parse(text)
@@ -133,6 +152,8 @@ func (f *finds) inURL(text string) {
 		_, written, _ := strings.Cut(u.User.String(), ":")
 		f.named("password", password)
 		f.named("password", written)
+	} else {
+		f.named("token", u.User.Username())
 	}
 	for param := range strings.SplitSeq(u.RawQuery, "&") {
 		name, written, _ := strings.Cut(param, "=")

@@ -50,6 +50,11 @@ func (p *Policy) grants() ([]grant, error) {
 	for i, path := range slices.Concat(p.Write, p.Read, systemPaths()) {
 		at := locate(path)
 		g := grant{path: at.real, write: i < len(p.Write), system: i >= len(p.Write)+len(p.Read)}
+		for _, tree := range writable {
+			if slices.ContainsFunc(at.links, tree.holds) {
+				return nil, fmt.Errorf("%s %w in %s, which a sandbox may write, and so point anywhere; name the link's target", path, ErrLink, tree.name)
+			}
+		}
 		for _, secret := range secrets {
 			holds := at.holds(secret.real)
 			switch {
@@ -59,11 +64,6 @@ func (p *Policy) grants() ([]grant, error) {
 				return nil, fmt.Errorf("%s would open the gateway's own %s to the command; list a narrower path, or move that elsewhere", path, secret.name)
 			case secret.holds(at.real):
 				return nil, fmt.Errorf("%s is inside the gateway's own %s; use a folder outside it", path, secret.name)
-			}
-		}
-		for _, tree := range writable {
-			if slices.ContainsFunc(at.links, tree.holds) {
-				return nil, fmt.Errorf("%s leads through a link in %s, which a sandbox may write, and so point anywhere; name the link's target", path, tree.name)
 			}
 		}
 		grants = append(grants, g)
@@ -124,3 +124,6 @@ func (at place) holds(path string) bool {
 
 // ErrUnsupported is the cause if this host cannot enforce a policy.
 var ErrUnsupported = errors.New("this host cannot enforce a sandbox")
+
+// ErrLink is the cause if a path could be redirected by a process.
+var ErrLink = errors.New("leads through a link")

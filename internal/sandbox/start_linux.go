@@ -87,3 +87,9 @@ func withholdDescriptors(cmd *exec.Cmd) error {
 	cmd.ExtraFiles = make([]*os.File, last-2) // exec closes the descriptor of each nil
 	return nil
 }
+
+// Foreign reports whether root is about to make homes in another account's data_dir, which that account then could not use.
+func Foreign(dataDir string) bool {
+	var info unix.Stat_t
+	return os.Geteuid() == 0 && unix.Stat(dataDir, &info) == nil && info.Uid != 0
+}

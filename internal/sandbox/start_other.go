@@ -20,3 +20,6 @@ func Start(cmd *exec.Cmd, p *Policy) error {
 func (*Policy) Try() error {
 	return fmt.Errorf("%w: that takes Linux, and this is %s", ErrUnsupported, runtime.GOOS)
 }
+
+// Foreign is false where there is no sandbox.
+func Foreign(string) bool { return false }

@@ -33,6 +33,8 @@ const (
 	waitFor    = time.Hour
 	goodFor    = 15 * time.Minute
 	maxWaiting = 20
+	maxRounds  = 16
+	maxName    = 256 // of a tool
 	maxBytes   = 256 << 10
 
 	// The arguments have a row of their own, so that a list need not read them.
@@ -78,7 +80,8 @@ type Approval struct {
 	Asked  time.Time `json:"asked"`
 	Until  time.Time `json:"until"`
 	// Round is the hash of the requestState with which the call must go on, after its server has asked for input.
-	Round string `json:"round,omitempty"`
+	Round  string `json:"round,omitempty"`
+	Rounds int    `json:"rounds,omitzero"`
 }
 
 // Expiry implements store.Expiring.
@@ -121,6 +124,7 @@ type Request struct {
 	Arguments    jsontext.Value // canonical
 	Needs        []Need
 	State        string // its requestState
+	Answers      bool   // it brings inputResponses
 	// Client names what the caller came with.
 	Client func() string
 }
@@ -144,7 +148,7 @@ func (b *Book) Claim(ctx context.Context, r *Request) (*Approval, error) {
 		if found = a; a == nil || a.Status != Allowed {
 			return nil, store.ErrUnchanged
 		}
-		if a.Round != "" && a.Round != secret.Hash(r.State) { // the client has given that round up
+		if a.Rounds > 0 && (a.Round != secret.Hash(r.State) || r.State == "" && !r.Answers) { // the client has given that round up
 			found = nil
 		}
 		return nil, nil
@@ -154,10 +158,15 @@ func (b *Book) Claim(ctx context.Context, r *Request) (*Approval, error) {
 		return nil, err
 	case found == nil:
 		return b.open(ctx, r, row)
-	case found.Status == Allowed:
-		b.record(ctx, audit.ApprovalUsed, found)
 	}
 	return found, nil
+}
+
+// Used records that a call is sent on the approval that it has claimed.
+func (b *Book) Used(ctx context.Context, a *Approval) {
+	if a.Rounds == 0 {
+		b.record(ctx, audit.ApprovalUsed, a)
+	}
 }
 
 // GiveBack undoes Claim for a call that has not run.
@@ -167,7 +176,9 @@ func (b *Book) GiveBack(ctx context.Context, a *Approval) error {
 
 // Continue gives an approval back for the next round of a call whose server has asked for input.
 func (b *Book) Continue(ctx context.Context, a *Approval, requestState string) error {
-	a.Round, a.Until = secret.Hash(requestState), time.Now().Add(goodFor)
+	if a.Round, a.Rounds, a.Until = secret.Hash(requestState), a.Rounds+1, time.Now().Add(goodFor); a.Rounds > maxRounds {
+		return nil
+	}
 	return b.GiveBack(ctx, a)
 }
 
@@ -176,6 +187,8 @@ func (b *Book) open(ctx context.Context, r *Request, row string) (*Approval, err
 	switch {
 	case who.Person.IsService() && slices.ContainsFunc(r.Needs, func(n Need) bool { return n.Approvers == nil }):
 		return nil, refusal.Newf(refusal.RuleDenied, "This call needs the caller's own approval, and the caller is not a person. A rule for services needs approvers.")
+	case len(r.Tool) > maxName:
+		return nil, refusal.Newf(refusal.RuleDenied, "This call needs approval, and the tool's name is longer than %d bytes.", maxName)
 	case len(r.Arguments) > maxBytes:
 		return nil, refusal.Newf(refusal.RuleDenied, "This call needs approval, and its arguments are more than the %d KiB that can be shown.", maxBytes>>10)
 	}

@@ -15,8 +15,8 @@ import (
 // Approver is a person at a browser.
 type Approver struct {
 	*caller.Caller
-	// GivenPassword marks a sign-in with a password that was set through the admin API.
-	GivenPassword bool
+	// PasswordBy is the id of whoever set the password of this sign-in through the admin API, if anyone did.
+	PasswordBy string
 }
 
 // meets reports whether the person is one whose consent a rule asks for.
@@ -29,9 +29,9 @@ func (p Approver) meets(a *Approval, need Need) bool {
 	return !same && vouched && p.Organisation == a.Organisation && need.Approvers.Compile() == nil && need.Approvers.Check(p.Claims) == nil
 }
 
-// Sees reports whether the person may read the call, and refuse it.
+// Sees reports whether the sign-in may read the call, and answer it. One by an API key may not, since agents hold keys.
 func (p Approver) Sees(a *Approval) bool {
-	return p.Person == a.Person && p.Key == nil || slices.ContainsFunc(a.Needs, func(n Need) bool { return p.meets(a, n) })
+	return p.Key == nil && (p.Person == a.Person || slices.ContainsFunc(a.Needs, func(n Need) bool { return p.meets(a, n) }))
 }
 
 // IsAwaited reports whether the call waits for a consent that the person could give.
@@ -39,17 +39,13 @@ func (p Approver) IsAwaited(a *Approval) bool {
 	return a.Status == Waiting && slices.ContainsFunc(a.Needs, func(n Need) bool { return n.By == "" && p.meets(a, n) })
 }
 
-// MayAllow refuses a sign-in that the caller's own credential is, or could have obtained. That is any key, since agents hold
-// keys and one key can make another.
+// MayAllow refuses a sign-in that Sees the call, but whose password the caller has set or could set.
 func (p Approver) MayAllow(a *Approval) error {
 	switch {
 	case !p.IsAwaited(a):
 		return refusal.Newf(refusal.UserNotAllowed, "This call does not wait for you")
-	case p.Key != nil:
-		return refusal.Newf(refusal.UserNotAllowed, "An API key approves nothing, since an agent may hold it; sign in with a password or by single sign-on")
-	case p.GivenPassword && a.SetsPasswords:
-		return refusal.Newf(refusal.UserNotAllowed, "The credential that made this call could have set your password, so that password cannot approve it; "+
-			"the caller should use a key that administers nothing")
+	case p.PasswordBy != "" && a.SetsPasswords, p.PasswordBy == a.Person.ID() && p.Person != a.Person:
+		return refusal.Newf(refusal.UserNotAllowed, "The caller could have set your password through the admin API, so that password cannot approve this call")
 	}
 	return nil
 }

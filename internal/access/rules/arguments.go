@@ -27,6 +27,8 @@ type document struct {
 	inexact []string
 	// misspelt is a key that a rule has looked for, and that is there only in another letter case.
 	misspelt string
+	// texts are those of the rule in hand. A loop over an object's keys counts as looking for each.
+	texts []string
 
 	strict bool // it is a caller's, and is refused if parsers could read it differently
 	values int
@@ -56,6 +58,13 @@ func (o *object) Get(key ref.Val) ref.Val {
 func (o *object) Contains(key ref.Val) ref.Val {
 	_, found := o.Find(key)
 	return types.Bool(found)
+}
+
+func (o *object) Iterator() traits.Iterator {
+	for _, text := range o.in.texts {
+		o.Find(types.String(text))
+	}
+	return o.Mapper.Iterator()
 }
 
 var decoders = sync.Pool{New: func() any { return new(jsontext.Decoder) }}

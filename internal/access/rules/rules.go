@@ -48,7 +48,7 @@ type Call struct {
 	Server, Tool string
 	Arguments    jsontext.Value // an object
 	History      History
-	// Annotations returns those of the tool, or nil if it has none.
+	// Annotations returns those of the tool, or nil if the server does not list it.
 	Annotations func(context.Context) (jsontext.Value, error)
 }
 
@@ -109,8 +109,11 @@ func (s *scope) judge(ctx context.Context, rule policy.Rule) (v Verdict, err err
 		if err != nil {
 			return v, err
 		}
-		s.annotations = trusted(raw)
+		if s.annotations = trusted(raw); raw == nil { // a server may take it for a tool that it does list
+			s.annotations = types.NewErr("the server lists no tool that is spelt so")
+		}
 	}
+	s.args.texts = when.Texts
 	if s.earlier, err = s.History.answer(ctx, s.Caller, when.Earlier); err == nil {
 		v.Holds, v.Err = when.Holds(ctx, s)
 	}

@@ -28,8 +28,8 @@ type User struct {
 	PasswordExpires time.Time `json:"password_expires,omitzero"`
 	// PasswordShared marks a password that was set by less than an admin of the whole gateway.
 	PasswordShared bool `json:"password_shared,omitzero"`
-	// PasswordByOperator marks one that was set with access to the store, and so by no credential.
-	PasswordByOperator bool `json:"password_by_operator,omitzero"`
+	// PasswordBy is whoever set it, if that is known.
+	PasswordBy caller.Person `json:"password_by,omitzero"`
 }
 
 func localUser(name, life string) caller.Person {

@@ -8,7 +8,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/claims"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/inbound/accounts"
@@ -111,7 +110,7 @@ func (s *Service) shape(r *Reach, u *accounts.User, change *UserChange) error {
 		return refusal.Newf(refusal.MissingRole, "A credential that expires cannot give out the role %s, or the password of a user who has it, since the role has no end", u.Role)
 	case change.Password != "":
 		u.PasswordVia, u.PasswordExpires, u.PasswordShared = given.Via, given.Expires, !r.Whole
-		u.PasswordByOperator = r.caller.Person.Issuer == caller.Operator
+		u.PasswordBy = r.caller.Person
 	case u.PasswordShared && r.Whole && (u.Role != config.RoleAgent || u.Workspace != before.Workspace):
 		return refusal.Newf(refusal.Conflict, "Whoever set this user's password knows it, and has neither that role nor that workspace; set a new password along with them")
 	}

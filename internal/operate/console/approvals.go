@@ -4,6 +4,7 @@ import (
 	"net/http"
 
 	"github.com/mcpgw/mcpgw/internal/access/approvals"
+	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/inbound/signin"
 	"github.com/mcpgw/mcpgw/internal/pages"
 	"github.com/mcpgw/mcpgw/internal/refusal"
@@ -17,7 +18,9 @@ func (c *Console) approver(r *http.Request, session *signin.Session) (approvals.
 		return p, nil
 	}
 	u, err := c.Admin.Auth.Accounts.Active(r.Context(), p.Person)
-	p.GivenPassword = err != nil || !u.InFile && !u.PasswordByOperator
+	if err == nil && !u.InFile && u.PasswordBy.Issuer != caller.Operator {
+		p.PasswordBy = u.PasswordBy.ID()
+	}
 	return p, err
 }
 
@@ -30,6 +33,9 @@ func (c *Console) approvals(v *visit) error {
 	p, err := c.approver(v.r, v.session)
 	if err != nil {
 		return err
+	}
+	if p.Key != nil {
+		v.Error = "An API key approves nothing, and sees no call here. Sign in with a password or by single sign-on."
 	}
 	found, err := c.Approvals.Waiting(v.r.Context(), p, 500)
 	var list []waitingCall

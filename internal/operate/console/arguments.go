@@ -36,8 +36,8 @@ func showArguments(canonical string) (shown []argument) {
 		if length := utf8.RuneCountInString(text); length > 200 {
 			a.About += fmt.Sprintf(", %d characters", length)
 		}
-		if strings.ContainsFunc(name+text, func(r rune) bool { return r > unicode.MaxASCII && unicode.IsLetter(r) }) {
-			a.About += ", with letters outside A to Z"
+		if strings.ContainsFunc(name+text, func(r rune) bool { return r > unicode.MaxASCII && !isInvisible(r) }) {
+			a.About += ", with characters outside ASCII, in the order in which they are sent"
 		}
 		a.Hidden = slices.ContainsFunc(slices.Concat(a.Name, a.Value), func(p piece) bool { return p.Mark })
 		shown = append(shown, a)

@@ -173,6 +173,8 @@ func (g *Gateway) examineServer(ctx context.Context, srv Server, l *List) {
 	remedy := "Check that url is the server's MCP endpoint. For a server of the old HTTP+SSE kind, set transport: sse."
 	if refusal.Is(err, refusal.UpstreamAuth) {
 		remedy = "Check the server's headers, or its scope and audience. If users sign in to it, set auth_type: oauth_auto."
+	} else if srv.Sandbox != nil {
+		remedy = "If the command works by hand, add its script, interpreter and libraries to sandbox.read. A running gateway logs what it writes to stderr."
 	} else if srv.Transport == config.TransportStdio {
 		remedy = "Run the command by hand, with only PATH, HOME and its env set. What it wrote to stderr is in the gateway's log."
 	}
