@@ -171,11 +171,12 @@ func (g *Gateway) examineServer(ctx context.Context, srv Server, l *List) {
 	list, err := srv.Backend.List(ctx, r.Inquire(rpc.ToolsList, nil), int64(g.Config.Limits.MessageBytes))
 	tools := rpc.CountItems(list["tools"])
 	remedy := "Check that url is the server's MCP endpoint. For a server of the old HTTP+SSE kind, set transport: sse."
-	if refusal.Is(err, refusal.UpstreamAuth) {
+	switch {
+	case refusal.Is(err, refusal.UpstreamAuth):
 		remedy = "Check the server's headers, or its scope and audience. If users sign in to it, set auth_type: oauth_auto."
-	} else if srv.Sandbox != nil {
+	case srv.Sandbox != nil:
 		remedy = "If the command works by hand, add its script, interpreter and libraries to sandbox.read. A running gateway logs what it writes to stderr."
-	} else if srv.Transport == config.TransportStdio {
+	case srv.Transport == config.TransportStdio:
 		remedy = "Run the command by hand, with only PATH, HOME and its env set. What it wrote to stderr is in the gateway's log."
 	}
 	l.Result(rpc.ToolsList, fmt.Sprintf("%d tool(s)", tools), err, remedy)
