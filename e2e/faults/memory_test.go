@@ -192,14 +192,24 @@ func TestDefaultsFollowTheMemoryCap(t *testing.T) {
 
 func TestClientsThatStopReadingPastTheirShareAreDroppedSooner(t *testing.T) {
 	t.Parallel()
-	var ended atomic.Int32
+	var ended, blocks atomic.Int32
 	endless := unrecorded(t, func(w http.ResponseWriter, _ *http.Request) {
 		defer ended.Add(1)
 		w.Header().Set("Content-Type", "application/json")
-		pour(w, "", 1<<30)
+		for block := make([]byte, 64<<10); blocks.Add(1) < 1<<14; {
+			if _, err := w.Write(block); err != nil {
+				return
+			}
+		}
 	})
 	g := start(t, accounts+fmt.Sprintf("servers: {up: {url: %q, bridge: false}}\nlimits: {in_flight_bytes: 2MiB}", endless))
-	for range 6 {
+	g.Open("POST", "/up/mcp", anaKey, gwtest.CallBody("echo"))
+	gwtest.Eventually(t, "the first to block, while it is within the share for certain", func() bool {
+		before := blocks.Load()
+		time.Sleep(time.Second)
+		return blocks.Load() == before
+	})
+	for range 5 {
 		g.Open("POST", "/up/mcp", anaKey, gwtest.CallBody("echo"))
 	}
 	// Two may block, and a third may be between two writes as they begin.

@@ -3,6 +3,7 @@
 package faults
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"io"
@@ -114,12 +115,14 @@ func TestClientThatNeverReadsIsDroppedAndHoldsUpNobody(t *testing.T) {
 	var sent atomic.Int64
 	event := "data: " + strings.Repeat("x", 32<<10) + "\n\n"
 	up := gwtest.NewUpstream(t, func(w http.ResponseWriter, r *http.Request) {
-		if r.Header.Get("Accept") != "text/event-stream" && r.Header.Get("Accept") != "application/json" {
+		body, _ := io.ReadAll(r.Body)
+		kind := gwtest.Field(body, "params", "name")
+		if r.Body = io.NopCloser(bytes.NewReader(body)); !strings.Contains(kind, "/") {
 			gwtest.Tools("echo")(w, r)
 			return
 		}
 		defer ended.Done()
-		w.Header().Set("Content-Type", r.Header.Get("Accept"))
+		w.Header().Set("Content-Type", kind)
 		for n, err := 0, error(nil); err == nil && sent.Add(int64(n)) < 256<<20; {
 			n, err = io.WriteString(w, event)
 		}
@@ -127,7 +130,7 @@ func TestClientThatNeverReadsIsDroppedAndHoldsUpNobody(t *testing.T) {
 	g := start(t, configFor(up))
 	for _, kind := range []string{"text/event-stream", "application/json"} {
 		ended.Add(1)
-		g.Open("POST", "/up/mcp", anaKey, gwtest.CallBody(kind), "Accept", kind)
+		g.Open("POST", "/up/mcp", anaKey, gwtest.CallBody(kind))
 	}
 	g.Call("up", anaKey, "echo").Want(200, "called echo")
 	ctx, done := context.WithTimeout(t.Context(), 100*time.Second)

@@ -53,6 +53,21 @@ func TestTheFiveRulesOfTheManualOnEveryRouteAndReplica(t *testing.T) {
 	wantCalls(t, up, calls)
 }
 
+func TestCallsThatAreHeldBackAreLoggedAsRefusedWithoutTheirLink(t *testing.T) {
+	t.Parallel()
+	g := gwtest.Start(t, ruled(gwtest.NewUpstream(t, nil), askSelf))
+	link := linkIn(t, refund(&g.Client, anaKey, large))
+	g.Post("/s/mcp", anaKey, strings.Replace(body("refund", large), `"id":1,`, "", 1)).Want(202)
+	g.Post("/mcp", anaKey, body("hidden__refund", large)).Want(200, "Unknown tool")
+	gwtest.Eventually(t, "three refusals in the call log", func() bool {
+		calls := g.Get("/admin/v1/calls?outcome=refused", rootKey).Body
+		return strings.Count(calls, "not_approved") == 2 && strings.Contains(calls, "hidden__refund")
+	})
+	if strings.Contains(g.Get("/admin/v1/calls.csv", rootKey).Body+g.Log.String(), link) {
+		t.Error("a log holds the link")
+	}
+}
+
 func TestRulesOfKeysAndConfigsLogsAnnotationsAndExplain(t *testing.T) {
 	t.Parallel()
 	up := gwtest.NewUpstream(t, func(w http.ResponseWriter, r *http.Request) {

@@ -101,7 +101,8 @@ func (g *Gateway) run(ctx context.Context, cancel context.CancelCauseFunc, x *te
 
 // observe tells the log, the metrics and the trace where the request goes.
 func (g *Gateway) observe(ctx context.Context, x *telemetry.Exchange, d *destination) context.Context {
-	x.Server, x.Counters, x.Tool, x.Visit.Caller = d.slug, d.server.counters, d.tool, d.caller
+	x.Server, x.Counters, x.Tool, x.Visit.Caller = d.slug, d.server.counters, cmp.Or(d.tool, x.Tool), d.caller
+	x.Refusal = d.unknown
 	if x.Envelope.Name = cmp.Or(d.tool, x.Envelope.Name); g.recorder.Tracer != nil {
 		ctx, x.Span = g.recorder.Tracer.Start(ctx, x.Request, &x.Envelope, x.Began)
 	}

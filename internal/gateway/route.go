@@ -25,6 +25,8 @@ type destination struct {
 	through func(server bridge.Backend) bridge.Backend
 	guard   *policy.Guard
 	cancel  context.CancelCauseFunc
+	// unknown is set if a tool on /mcp belongs to no server that the caller may use.
+	unknown *refusal.Refusal
 }
 
 // route finds the server of a request: in the URL, or on /mcp by the name in the message.
@@ -100,6 +102,9 @@ func (g *Gateway) routeByName(ctx context.Context, d *destination, servers *memb
 	}
 	if _, answered := errors.AsType[*rpc.Error](err); answered || route == nil {
 		answer := view.Call
+		if err != nil && d.tool != "" {
+			d.unknown = refusal.Newf(refusal.ForbiddenTool, "Unknown tool, or not allowed for this caller")
+		}
 		if d.tool = ""; err != nil {
 			answer = bridge.Failing(err)
 		}

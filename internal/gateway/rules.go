@@ -63,20 +63,19 @@ func (c *ruled) decide(ctx context.Context) error {
 	if follow := err == nil && c.m.modern && (c.approval != nil || c.state() == approvalState); !follow && !isHeld(err) {
 		return err
 	}
+	c.record(err)
 	c.v.instead = func(ctx context.Context, r *bridge.Request, out bridge.Sink) (rpc.Object, error) {
 		if r.Params.String("requestState") == approvalState {
 			if refusal.Is(err, refusal.NotApproved) && r.Params.Object("inputResponses").Object(approvalState).String("action") == "accept" {
 				err = c.await(ctx, err)
+				c.record(err)
 			}
 			r = r.For(r.Method, r.Params.With("requestState", nil).With("inputResponses", nil))
 		} else if refusal.Is(err, refusal.NotApproved) && r.Client.OpensLinks() {
-			if r.Client.Modern {
-				c.record(err)
-			}
 			return bridge.LinkQuestion(approvalState, c.link(), "This call to "+c.d.tool+" needs approval."), nil
 		}
 		if isHeld(err) {
-			if c.record(err); !r.Client.Modern && rpc.ParseObject(c.m.Params).Has("task") { // its client takes only a task or an error
+			if !r.Client.Modern && rpc.ParseObject(c.m.Params).Has("task") { // its client takes only a task or an error
 				return nil, rpc.Errorf(rpc.CodeInvalidParams, "%s", refusal.From(err).Description)
 			}
 			return bridge.TextResult(refusal.From(err).Description, true), nil
@@ -92,13 +91,16 @@ func isHeld(err error) bool {
 	return refusal.Is(err, refusal.RuleDenied) || refusal.Is(err, refusal.NotApproved)
 }
 
-// record tells the logs why the call was not made, without the words for the caller, which can hold a link or a key's name.
+// record tells the logs whether and why the call is held back, without the words for the caller, which can hold a link or a key's name.
 func (c *ruled) record(held error) {
-	r, text := refusal.From(held), "A rule has stopped the call"
+	if c.x.Refusal = nil; !isHeld(held) {
+		return
+	}
+	r, text := refusal.From(held), "A rule or an approver has stopped the call"
 	if r.Reason == refusal.NotApproved {
 		text = "The call waits for approval"
 	}
-	refusal.Record(c.x, refusal.New(r.Reason, text, r.Cause))
+	c.x.Refusal = refusal.New(r.Reason, text, r.Cause)
 }
 
 func (c *ruled) state() string { return rpc.ParseObject(c.m.Params).String("requestState") }

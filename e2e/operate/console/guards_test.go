@@ -32,7 +32,7 @@ func TestEachPageAgainstEachRole(t *testing.T) {
 	g, _ := start(t)
 	const everyone, watchers = "root security auditor viewer ana", "root security auditor viewer"
 	pages := map[string]string{
-		"": everyone, "/access": everyone, "/overview": watchers, "/usage": watchers, "/switches": watchers, "/tools": watchers,
+		"": everyone, "/access": everyone, "/approvals": everyone, "/overview": watchers, "/usage": watchers, "/switches": watchers, "/tools": watchers,
 		"/activity": "root auditor", "/audit": "root auditor", "/audit.csv": "root auditor", "/calls.csv": "root auditor", "/keys": "root",
 	}
 	for user := range strings.FieldsSeq(everyone) {

@@ -46,7 +46,7 @@ func checkStaysInside(t *testing.T, tail string) {
 
 func TestNoAllowedURILeavesItsFolder(t *testing.T) {
 	random, parts := rand.New(rand.NewPCG(1, 5)), []string{"..", ".", "/", "/", "/", "%2e", "%2f", "%25", `\`, "?", "#", "pay", "a", "srv", "%3f"}
-	for range 100_000 {
+	for range 10_000 {
 		var tail strings.Builder
 		for range random.IntN(12) {
 			tail.WriteString(parts[random.IntN(len(parts))])

@@ -27,7 +27,7 @@ type Log struct {
 	settings atomic.Pointer[config.CallLog]
 	queue    queue
 	ready    chan struct{}
-	changed  atomic.Bool // the settings have, since the last trim
+	changed  atomic.Bool // the settings or the hour have, since the last trim
 
 	writing sync.Mutex
 	writer  writer
@@ -92,6 +92,8 @@ func clip(text string, most int) string {
 func (l *Log) Run(ctx context.Context, log *slog.Logger) {
 	tick := time.NewTicker(time.Second)
 	defer tick.Stop()
+	hourly := time.NewTicker(time.Hour) // for calls that were written under a longer retention
+	defer hourly.Stop()
 	for failing := false; ; {
 		ready := l.ready
 		if failing {
@@ -102,6 +104,8 @@ func (l *Log) Run(ctx context.Context, log *slog.Logger) {
 			return
 		case <-tick.C:
 		case <-ready:
+		case <-hourly.C:
+			l.changed.Store(true)
 		}
 		err := l.Flush(ctx)
 		if l.trimIsDue() { // even after a failure, since a full Redis still deletes

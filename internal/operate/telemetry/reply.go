@@ -42,6 +42,9 @@ func (s *replyScanner) write(p []byte) {
 
 // field takes a piece of a line.
 func (s *replyScanner) field(p []byte) {
+	if s.column == 0 {
+		p = bytes.TrimPrefix(p, []byte("\ufeff"))
+	}
 	for ; len(p) > 0 && s.column < len(dataField); s.column, p = s.column+1, p[1:] {
 		s.ignored = s.ignored || p[0] != dataField[s.column]
 	}
