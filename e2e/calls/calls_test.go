@@ -123,13 +123,13 @@ func TestSettingsFollowAReload(t *testing.T) {
 	g := gwtest.Start(t, settings(up, "false"))
 	g.Post("/kept/mcp", anaKey, callWith("broken", "{}"))
 	wantCalls(g, "outcome=tool_error", "ana/broken/tool_error")
-	reload(g, settings(up, "true"))
+	g.ReloadWith(settings(up, "true"))
 	for range 50 {
 		g.Call("json", boKey, "echo")
 	}
 	g.Restart("")
 	wantCalls(g, "user=ana", "")
-	reload(g, settings(up, "{retention: 1ms}"))
+	g.ReloadWith(settings(up, "{retention: 1ms}"))
 	wantCalls(g, "user=bo", "")
 	if _, err := g.Load(settings(up, "sometimes")); err == nil || !strings.Contains(err.Error(), "call_log must be true or false") {
 		t.Errorf("got %v", err)
@@ -183,7 +183,7 @@ func TestTurningPayloadsOffKeepsTheUpstream(t *testing.T) {
 	g := gwtest.Start(t, settings(up, "{}"))
 	g.Post("/mcp", anaKey, callWith("kept__echo", "{}")).Want(200)
 	before := len(up.Seen())
-	reload(g, strings.Replace(settings(up, "{}"), "log_payloads: true", "log_payloads: false", 1))
+	g.ReloadWith(strings.Replace(settings(up, "{}"), "log_payloads: true", "log_payloads: false", 1))
 	g.Post("/mcp", anaKey, callWith("kept__echo", "{}")).Want(200)
 	up.WantSeen(before + 1) // a new upstream would begin with a handshake
 	gwtest.Eventually(t, "both calls", func() bool { return len(list(g, "tool=echo")) == 2 })

@@ -100,9 +100,3 @@ func wantCalls(g *gwtest.Gateway, query, want string) {
 		g.T.Errorf("?%s: got %q, want %q", query, got, want)
 	}
 }
-
-func reload(g *gwtest.Gateway, yaml string) {
-	cfg, err := g.Load(yaml)
-	gwtest.Must(g.T, err)
-	gwtest.Must(g.T, g.Reload(cfg))
-}

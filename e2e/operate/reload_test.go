@@ -125,13 +125,6 @@ func TestBadFileKeepsTheOldConfigAndSaysWhy(t *testing.T) {
 	}
 }
 
-func reload(t *testing.T, g *gwtest.Gateway, yaml string) {
-	t.Helper()
-	cfg, err := g.Load(yaml)
-	gwtest.Must(t, err)
-	gwtest.Must(t, g.Reload(cfg))
-}
-
 func TestReloadEndsWhatItRemoves(t *testing.T) {
 	t.Parallel()
 	up := gwtest.NewUpstream(t, nil)
@@ -139,7 +132,7 @@ func TestReloadEndsWhatItRemoves(t *testing.T) {
 	g := start(t, kept+declare("gone", "role: agent")+fmt.Sprintf("servers: {up: {url: %s}, old: {url: %[1]s}}", up.URL))
 	token := g.Post("/auth/token", keyOf("gone"), "").Want(200).Field("access_token")
 	streams := []*http.Response{g.Open("GET", "/up/mcp", keyOf("gone"), ""), g.Open("GET", "/up/mcp", token, ""), g.Open("GET", "/old/mcp", rootKey, "")}
-	reload(t, g, kept+"data_dir: elsewhere\nservers: {up: {url: "+up.URL+"}}")
+	g.ReloadWith(kept + "data_dir: elsewhere\nservers: {up: {url: " + up.URL + "}}")
 	g.Call("up", keyOf("gone"), "echo").Want(401)
 	g.Call("up", token, "echo").Want(401)
 	up.WantSeen(3)
@@ -201,7 +194,7 @@ api_keys:
 	}
 	for n := 1; n <= 100 && ctx.Err() == nil; n++ {
 		enough := served.Load() + 12
-		reload(t, g, version(n))
+		g.ReloadWith(version(n))
 		gwtest.Eventually(t, "calls between reloads", func() bool { return served.Load() >= enough || ctx.Err() != nil })
 	}
 	stop()

@@ -102,9 +102,7 @@ func TestADeniedResourceShowsInNoCompletionErrorOrOldStream(t *testing.T) {
 
 	session := g.Post("/s/mcp", boKey, initialize).Header.Get("Mcp-Session-Id")
 	stream := g.Open("GET", "/s/mcp", boKey, "", "Mcp-Session-Id", session)
-	next, err := g.Load(strings.Replace(team, "[hr]", "[sales]", 1) + servers)
-	gwtest.Must(t, err)
-	gwtest.Must(t, g.Reload(next))
-	_, err = io.ReadAll(stream.Body) // which returns when the stream ends
+	g.ReloadWith(strings.Replace(team, "[hr]", "[sales]", 1) + servers)
+	_, err := io.ReadAll(stream.Body) // which returns when the stream ends
 	gwtest.Must(t, err)
 }

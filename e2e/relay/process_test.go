@@ -4,7 +4,6 @@ import (
 	"crypto/tls"
 	"fmt"
 	"io"
-	"net"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -81,18 +80,7 @@ func TestCallsAndTokenRequestsGoThroughHTTPSProxy(t *testing.T) {
 			w.WriteHeader(http.StatusForbidden)
 			return
 		}
-		far, err := (&net.Dialer{}).DialContext(r.Context(), "tcp", up.Listener.Addr().String())
-		if err != nil {
-			return
-		}
-		defer far.Close()
-		near, _, err := http.NewResponseController(w).Hijack()
-		if err != nil {
-			return
-		}
-		_, _ = io.WriteString(near, "HTTP/1.1 200 OK\r\n\r\n")
-		go func() { _, _ = io.Copy(near, far); _ = near.Close() }()
-		_, _ = io.Copy(far, near)
+		gwtest.Tunnel(w, r, up)
 	})
 	p, client := spawn(t, serverConfig("https://upstream.test/mcp", fmt.Sprintf(
 		`redact: false, tls: {ca_file: %q}, client_credentials: {token_endpoint: "https://upstream.test/token", client_id: a, client_secret: b}`, cert.file))+

@@ -9,7 +9,6 @@ import (
 	"encoding/binary"
 	"encoding/pem"
 	"fmt"
-	"io"
 	"net"
 	"net/http"
 	"net/http/httptest"
@@ -133,18 +132,7 @@ func newFilter(t *testing.T) *filter {
 			http.Error(w, "<h1>Blocked</h1>", http.StatusForbidden)
 			return
 		}
-		far, err := (&net.Dialer{}).DialContext(r.Context(), "tcp", inside.Listener.Addr().String())
-		if err != nil {
-			return
-		}
-		defer far.Close()
-		near, _, err := http.NewResponseController(w).Hijack()
-		if err != nil {
-			return
-		}
-		_, _ = io.WriteString(near, "HTTP/1.1 200 OK\r\n\r\n")
-		go func() { _, _ = io.Copy(near, far); _ = near.Close() }()
-		_, _ = io.Copy(far, near)
+		gwtest.Tunnel(w, r, inside)
 	})
 	return f
 }

@@ -74,13 +74,6 @@ func awaitCount(t *testing.T, g *gwtest.Gateway, result string, n int) {
 	gwtest.Eventually(t, line, func() bool { return strings.Contains(g.Get("/metrics", rootKey).Body, line) })
 }
 
-func reload(t *testing.T, g *gwtest.Gateway, yaml string) {
-	t.Helper()
-	cfg, err := g.Load(yaml)
-	gwtest.Must(t, err)
-	gwtest.Must(t, g.Reload(cfg))
-}
-
 func TestEventsAreSignedAndGoToThoseWhoWantThem(t *testing.T) {
 	t.Parallel()
 	chat, siem := gwtest.NewUpstream(t, accept), gwtest.NewUpstream(t, accept)
@@ -176,7 +169,7 @@ func TestAReloadKeepsAQueueChangesASecretAndEndsAWebhook(t *testing.T) {
 	g.Audit().Record(asked)
 	await(t, kept, 1)
 	await(t, removed, 1)
-	reload(t, g, configFor(hook(added, ""), strings.Replace(hook(kept, "approval_requested"), secret, otherSecret, 1)))
+	g.ReloadWith(configFor(hook(added, ""), strings.Replace(hook(kept, "approval_requested"), secret, otherSecret, 1)))
 	release()
 	verify(t, otherSecret, await(t, kept, 2)[1])
 	wantTypes(t, await(t, added, 1), "config_reloaded")

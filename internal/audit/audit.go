@@ -63,6 +63,21 @@ type Event struct {
 	Source string `json:"-"`
 }
 
+// Person is the start of Source, without the credential, of which a person can make many.
+func (e *Event) Person() string {
+	group, rest, _ := strings.Cut(e.Source, "/")
+	person, _, _ := strings.Cut(rest, "/")
+	return group + "/" + person
+}
+
+// Clip bounds a text that is to be recorded, and marks the cut.
+func Clip(text string, most int) string {
+	if len(text) <= most {
+		return text
+	}
+	return strings.ToValidUTF8(text[:most], "") + "…"
+}
+
 type record struct {
 	Event
 	Source string    `json:"source,omitempty"`
@@ -119,9 +134,7 @@ func (t *Trail) Record(e Event) {
 	if e.Type == CredentialRefused || e.Type == SignInFailed {
 		table = 1
 	}
-	group, rest, _ := strings.Cut(e.Source, "/")
-	person, _, _ := strings.Cut(rest, "/")
-	line, queued := group+"/"+person, len(t.pending[table])
+	line, queued := e.Person(), len(t.pending[table])
 	if queued >= maxPending || queued >= maxPending/2 && t.waiting[line] >= fewPending || table == 1 && !t.allowRefusal(e.Source) {
 		t.dropped++
 		return
@@ -145,9 +158,7 @@ func (t *Trail) queue(table int, e Event) {
 	t.last = max(t.last+1, e.Time.UnixMicro())
 	e.ID = fmt.Sprintf("%014x%s", t.last, strings.ToLower(rand.Text()[:6]))
 	for _, field := range []*string{&e.Actor, &e.Target, &e.Server, &e.Detail} {
-		if len(*field) > 500 {
-			*field = strings.ToValidUTF8((*field)[:500], "") + "…"
-		}
+		*field = Clip(*field, 500)
 	}
 	t.pending[table] = append(t.pending[table], store.Item[record]{ID: e.ID, Value: &record{e, e.Source, e.Time.Add(t.settings.Retention.Std())}})
 	if t.notify != nil {

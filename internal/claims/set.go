@@ -71,6 +71,14 @@ func (s Set) String(names ...string) string {
 // ScopeNames lists the claims in which providers put scopes.
 func ScopeNames() []string { return []string{"scope", "scopes", "scp"} }
 
+// Scopes returns the scopes in all of those claims.
+func (s Set) Scopes() (scopes []string) {
+	for _, name := range ScopeNames() {
+		scopes = append(scopes, s.Strings(name)...)
+	}
+	return scopes
+}
+
 // NamesAudience reports whether a claim says for whom, or as what, a token was issued, and nothing of its user.
 func NamesAudience(name string) bool {
 	return slices.Contains([]string{"aud", "client_id", "azp", "appid", "cid", "token_use", "typ"}, name)

@@ -75,6 +75,7 @@ func (c *Config) setDefaults() {
 	}
 	c.Audit = Audit{Retention: Duration(90 * 24 * time.Hour), MaxEvents: 100_000}
 	c.CallLog.setDefaults()
+	c.Watched = map[Watch]time.Duration{}
 }
 
 // ListenerTLS is the certificate that the gateway serves.

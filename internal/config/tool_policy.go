@@ -5,7 +5,6 @@ import (
 	"errors"
 	"slices"
 	"strings"
-	"time"
 
 	"go.yaml.in/yaml/v3"
 
@@ -119,8 +118,6 @@ func (l *loader) checkCondition(path string, rule *ToolRule) {
 		case l.cfg.Remembers(e):
 		case l.detached:
 			l.errorf(path, "the gateway remembers only the calls that a rule in its file asks about, and none there has called(%q, %q, …) for %s or longer", e.Server, e.Tools, e.Within)
-		case l.cfg.Watched == nil:
-			l.cfg.Watched = map[Watch]time.Duration{{e.Server, e.Tools}: e.Within}
 		default:
 			l.cfg.Watched[Watch{e.Server, e.Tools}] = e.Within
 		}

@@ -2,7 +2,6 @@ package gateway
 
 import (
 	"context"
-	"errors"
 	"net/http"
 	"time"
 
@@ -38,7 +37,7 @@ func (g *Gateway) trySecrets(ctx context.Context, who *caller.Caller, s *config.
 	defer u.bridged.Retire(ctx)
 	r := &bridge.Request{Caller: who, Header: http.Header{}, Timeout: time.Minute}
 	_, err = u.bridged.CallHere(g.budget.For(who.Payer()).Attach(ctx), r.Inquire(rpc.ToolsList, nil), bridge.Deaf)
-	if answer, ok := errors.AsType[*rpc.Error](err); ok && answer.Code == rpc.CodeMethodNotFound { // it has no tools
+	if rpc.HasCode(err, rpc.CodeMethodNotFound) { // it has no tools
 		return nil
 	}
 	return err

@@ -66,7 +66,7 @@ func (g *Gateway) finish(x *telemetry.Exchange, snap *snapshot) {
 	if x.Refusal == nil {
 		return
 	}
-	if e, ok := snap.auth.RefusalEvent(httpapi.WithVisit(x.Request, &x.Visit).Context(), x.Request.Header, x.Server, x.Refusal); ok {
+	if e, ok := snap.auth.RefusalEvent(httpapi.WithVisit(x.Request.Context(), &x.Visit), x.Request.Header, x.Server, x.Refusal); ok {
 		g.audit.Record(e)
 	}
 }
@@ -96,7 +96,7 @@ func (s *snapshot) serveOwnRoute(x *telemetry.Exchange, r *http.Request) {
 		refusal.Write(x, noRoute(s.mux, x, r), nil)
 		return
 	}
-	s.mux.ServeHTTP(x, httpapi.WithVisit(r, &x.Visit))
+	s.mux.ServeHTTP(x, r.WithContext(httpapi.WithVisit(r.Context(), &x.Visit)))
 }
 
 // noRoute tells a path that does not exist from one that takes other methods.

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"net/http"
 	"strings"
 
 	"github.com/go-json-experiment/json/jsontext"
@@ -136,7 +135,7 @@ func (c *ruled) clear(ctx context.Context) error {
 }
 
 func (c *ruled) audited(ctx context.Context) context.Context {
-	return httpapi.WithVisit(new(http.Request).WithContext(ctx), &c.x.Visit).Context()
+	return httpapi.WithVisit(ctx, &c.x.Visit)
 }
 
 func (c *ruled) log(ctx context.Context, verdicts rules.Verdicts) {

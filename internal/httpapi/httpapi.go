@@ -36,9 +36,9 @@ type Visit struct {
 
 type visitKey struct{}
 
-// WithVisit returns r with v attached.
-func WithVisit(r *http.Request, v *Visit) *http.Request {
-	return r.WithContext(context.WithValue(r.Context(), visitKey{}, v))
+// WithVisit returns ctx with v attached.
+func WithVisit(ctx context.Context, v *Visit) context.Context {
+	return context.WithValue(ctx, visitKey{}, v)
 }
 
 // VisitOf returns the visit of the request that ctx belongs to, or an empty one.

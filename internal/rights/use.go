@@ -147,7 +147,7 @@ func (r *Rights) claimsFor(v *config.JWTValidation) claims.Set {
 	}
 	set, access, scopes := maps.Clone(r.Claims), r.Given.Access, r.Given.Scopes
 	if rule := v.ClaimValues["aud"]; rule != nil && (claims.Rules{"aud": rule}).Check(access) == nil || rule == nil && access != nil && !access.Has("aud") {
-		scopes = slices.Concat(access.Strings("scope"), access.Strings("scopes"), access.Strings("scp"))
+		scopes = access.Scopes()
 		set = maps.Clone(access)
 		maps.Copy(set, r.Claims)                          // userinfo can be newer than the token
 		if r.Claims.Has("roles") && access.Has("roles") { // Entra's are those at each token's own audience

@@ -2,7 +2,6 @@ package webhook
 
 import (
 	"slices"
-	"strings"
 	"sync"
 
 	"github.com/mcpgw/mcpgw/internal/audit"
@@ -30,13 +29,6 @@ type lane struct {
 
 func newQueue() *queue { return &queue{ready: make(chan struct{}, 1)} }
 
-// personOf leaves out the credential, of which a person can make many.
-func personOf(e *audit.Event) string {
-	group, rest, _ := strings.Cut(e.Source, "/")
-	person, _, _ := strings.Cut(rest, "/")
-	return group + "/" + person
-}
-
 // push reports whether there was room.
 func (q *queue) push(e *audit.Event) bool {
 	q.mu.Lock()
@@ -45,7 +37,7 @@ func (q *queue) push(e *audit.Event) bool {
 	if i < 0 {
 		i, q.lanes = len(q.lanes), append(q.lanes, &lane{byPerson: map[string]int{}})
 	}
-	l, person := q.lanes[i], personOf(e)
+	l, person := q.lanes[i], e.Person()
 	if len(l.events) >= maxQueued || len(l.events) >= maxQueued/2 && l.byPerson[person] >= fewQueued {
 		return false
 	}
@@ -68,7 +60,7 @@ func (q *queue) pop() *audit.Event {
 	l := q.lanes[0]
 	e := l.events[0]
 	l.events[0], l.events = nil, l.events[1:]
-	person := personOf(e)
+	person := e.Person()
 	if l.byPerson[person]--; l.byPerson[person] == 0 {
 		delete(l.byPerson, person)
 	}

@@ -90,6 +90,14 @@ func (g *Gateway) Load(yaml string) (*config.Config, error) {
 	return config.Load(g.ConfigPath(), g.env.Lookup)
 }
 
+// ReloadWith has the running gateway take up another config.
+func (g *Gateway) ReloadWith(yaml string) {
+	g.T.Helper()
+	cfg, err := g.Load(yaml)
+	Must(g.T, err)
+	Must(g.T, g.Reload(cfg))
+}
+
 // nextListener shares the socket of a running gateway, since a port that is let go may be handed to another process.
 func (g *Gateway) nextListener() (net.Listener, error) {
 	if g.stop != nil {

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"net/http/httptest"
 	"slices"
@@ -112,4 +113,20 @@ func Tools(names ...string) http.HandlerFunc {
 		w.Header().Set("Content-Type", "application/json")
 		_, _ = w.Write(reply.Bytes())
 	}
+}
+
+// Tunnel answers a CONNECT as a proxy does, but with a connection to this server, whatever host was asked for.
+func Tunnel(w http.ResponseWriter, r *http.Request, to *httptest.Server) {
+	far, err := (&net.Dialer{}).DialContext(r.Context(), "tcp", to.Listener.Addr().String())
+	if err != nil {
+		return
+	}
+	defer far.Close()
+	near, _, err := http.NewResponseController(w).Hijack()
+	if err != nil {
+		return
+	}
+	_, _ = io.WriteString(near, "HTTP/1.1 200 OK\r\n\r\n")
+	go func() { _, _ = io.Copy(near, far); _ = near.Close() }()
+	_, _ = io.Copy(far, near)
 }

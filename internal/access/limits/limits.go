@@ -187,7 +187,7 @@ func (call *Call) meets(c config.Condition) bool {
 	// As in tool policy, what restricts a tool holds in any letter case, and what exempts it only in the exact one.
 	// Likewise a name restricts whichever local user has it, and exempts only the one whose subject it is.
 	covers := func(pattern string) bool {
-		return fits(pattern) || c.Key == "mcp_tool" && policy.Match(policy.Fold(pattern), policy.Fold(value)) ||
+		return fits(pattern) || c.Key == "mcp_tool" && policy.MatchAnyCase(pattern, value) ||
 			c.Key == "user" && p.Issuer == caller.LocalUsers && policy.Match(pattern, p.Subject)
 	}
 	return (len(c.Value) == 0 || slices.ContainsFunc(c.Value, covers)) && !slices.ContainsFunc(c.Excludes, fits)

@@ -46,7 +46,7 @@ var owners = [...]string{"server", "key", "config"}
 func (t *Tools) Deciding(tool string) (rules []Rule) {
 	for i, p := range [...]*config.ToolPolicy{t.Server, t.Key, t.Config} {
 		for j := 0; p != nil && j < len(p.Rules); j++ {
-			if rule := &p.Rules[j]; rule.Then != "" && slices.ContainsFunc(rule.Tools, func(pattern string) bool { return Match(Fold(pattern), Fold(tool)) }) {
+			if rule := &p.Rules[j]; rule.Then != "" && slices.ContainsFunc(rule.Tools, func(pattern string) bool { return MatchAnyCase(pattern, tool) }) {
 				rules = append(rules, Rule{rule, owners[i], j + 1})
 			}
 		}
@@ -62,14 +62,14 @@ func check(p *config.ToolPolicy, tool string, set claims.Set) error {
 	if p.Allow != nil && !slices.ContainsFunc(p.Allow, func(pattern string) bool { return Match(pattern, tool) }) {
 		return fmt.Errorf("allow has no pattern for %q", tool)
 	}
-	names := func(pattern string) bool { return Match(Fold(pattern), Fold(tool)) }
+	return checkDenials(p, func(pattern string) bool { return MatchAnyCase(pattern, tool) }, set)
+}
+
+// checkDenials applies deny and the rules on claims to whatever names matches.
+func checkDenials(p *config.ToolPolicy, names func(pattern string) bool, set claims.Set) error {
 	if i := slices.IndexFunc(p.Deny, names); i >= 0 {
 		return fmt.Errorf("deny has %q", p.Deny[i])
 	}
-	return checkRules(p, names, set)
-}
-
-func checkRules(p *config.ToolPolicy, names func(pattern string) bool, set claims.Set) error {
 	for _, rule := range p.Rules {
 		if slices.ContainsFunc(rule.Tools, names) {
 			if mismatch := rule.ClaimValues.Check(set); mismatch != nil {
@@ -89,6 +89,9 @@ func Fold(s string) string {
 	}
 	return strings.ToLower(s)
 }
+
+// MatchAnyCase is Match without regard to letter case.
+func MatchAnyCase(pattern, name string) bool { return Match(Fold(pattern), Fold(name)) }
 
 // Match reports whether the whole name fits a pattern, in which * is any text and ? is any one character.
 // Unlike path.Match, it gives "/" no meaning, because tool names may hold it.
@@ -122,7 +125,7 @@ func Cost(costs map[string]float64, tool string) float64 {
 	}
 	best, cost := "", 1.0
 	for pattern, c := range costs {
-		if Match(Fold(pattern), Fold(tool)) && (len(pattern) > len(best) || len(pattern) == len(best) && c > cost) {
+		if MatchAnyCase(pattern, tool) && (len(pattern) > len(best) || len(pattern) == len(best) && c > cost) {
 			best, cost = pattern, c
 		}
 	}

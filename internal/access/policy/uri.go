@@ -2,7 +2,6 @@ package policy
 
 import (
 	"errors"
-	"fmt"
 	"path"
 	"regexp"
 	"slices"
@@ -83,13 +82,9 @@ func readURI(uri string) (r readings) {
 		return r
 	}
 	before := func(text, marks string) string { return text[:strings.IndexAny(text+marks[:1], marks)] }
-	for _, form := range []func(marks string) string{
-		func(marks string) string { return plain(before(uri, marks)) },
-		func(marks string) string { return before(plain(uri), marks) },
-	} {
-		r.whole, r.paths = append(r.whole, resolved(form("#"))...), append(r.paths, resolved(form("?#"))...)
-	}
-	r.whole = append(r.whole, resolved(plain(uri))...)
+	decoded := plain(uri)
+	r.whole = slices.Concat(resolved(plain(before(uri, "#"))), resolved(before(decoded, "#")), resolved(decoded))
+	r.paths = slices.Concat(resolved(plain(before(uri, "?#"))), resolved(before(decoded, "?#")))
 	for _, form := range r.paths {
 		if origin, rest := cutOrigin(form); strings.HasPrefix(origin, "file://") && origin != "file://" { // many servers drop the host
 			r.paths = append(r.paths, "file://"+rest)
@@ -133,8 +128,5 @@ func (r readings) check(p *config.ToolPolicy, set claims.Set) error {
 			return Match(exact, Fold(uri)) || strings.Contains(exact, ":") && (Match(loose(exact), loose(uri)) || Match(loose(exact), loose(uri)+"/"))
 		})
 	}
-	if i := slices.IndexFunc(p.Deny, names); i >= 0 {
-		return fmt.Errorf("deny has %q", p.Deny[i])
-	}
-	return checkRules(p, names, set)
+	return checkDenials(p, names, set)
 }

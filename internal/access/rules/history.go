@@ -35,7 +35,7 @@ func rowID(who *caller.Caller, w config.Watch) string {
 func (h History) Note(ctx context.Context, who *caller.Caller, server, tool string) error {
 	var rows []store.Item[lastCall]
 	for w, keep := range h.Config.Watched {
-		if policy.Match(w.Server, server) && policy.Match(policy.Fold(w.Tools), policy.Fold(tool)) {
+		if policy.Match(w.Server, server) && policy.MatchAnyCase(w.Tools, tool) {
 			now := time.Now()
 			rows = append(rows, store.Item[lastCall]{ID: rowID(who, w), Value: &lastCall{now, now.Add(keep)}})
 		}

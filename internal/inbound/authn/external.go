@@ -244,7 +244,7 @@ func (a *Authenticator) scopesOf(org *config.Organisation, set claims.Set) []str
 	if audience := org.JWTValidation.ClaimValues["aud"]; audience != nil {
 		own = append(own, audience.Values...)
 	}
-	scopes := rights.ProviderScopes(slices.Concat(set.Strings("scope"), set.Strings("scopes"), set.Strings("scp")), own)
+	scopes := rights.ProviderScopes(set.Scopes(), own)
 	switch {
 	case set.Has("scope") || set.Has("scopes") || slices.ContainsFunc(scopes, rights.IsKnownScope):
 		return scopes

@@ -149,7 +149,7 @@ func (t *Turn) converse(ctx context.Context, backend Backend, out Sink) (rpc.Obj
 		}
 		if !result.Has("resultType") {
 			return result, nil
-		} else if result.String("resultType") != inputRequired {
+		} else if !NeedsInput(result) {
 			for _, modern := range []string{"resultType", "ttlMs", "cacheScope"} {
 				delete(result, modern)
 			}

@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
@@ -64,7 +65,7 @@ func (l *Log) Record(c *telemetry.Call, from *httpapi.Visit, p *telemetry.Payloa
 	w := waiting{rowOf(c), p}
 	// These two may be parts of the request's first line, all of which they would keep in memory.
 	w.text[server], w.text[method] = strings.Clone(c.Server), strings.Clone(c.Method)
-	w.text[user], w.text[problem] = clip(c.User, maxUser), clip(c.Error, maxProblem)
+	w.text[user], w.text[problem] = audit.Clip(c.User, maxUser), audit.Clip(c.Error, maxProblem)
 	if p != nil {
 		w.payloadBytes = payloadOverhead + len(p.Arguments) + len(p.Result)
 	}
@@ -78,13 +79,6 @@ func (l *Log) Record(c *telemetry.Call, from *httpapi.Visit, p *telemetry.Payloa
 		default:
 		}
 	}
-}
-
-func clip(text string, most int) string {
-	if len(text) <= most {
-		return text
-	}
-	return strings.ToValidUTF8(text[:most], "") + "…"
 }
 
 // Run writes calls as they come, and keeps the store within the settings, until ctx ends. One goroutine does both, so

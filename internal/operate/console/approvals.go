@@ -36,6 +36,7 @@ func (c *Console) approvals(v *visit) error {
 	}
 	if p.Key != nil {
 		v.Error = "An API key approves nothing, and sees no call here. Sign in with a password or by single sign-on."
+		return render(v, approvalsPage, []waitingCall(nil), nil)
 	}
 	found, err := c.Approvals.Waiting(v.r.Context(), p, 500)
 	var list []waitingCall

@@ -3,8 +3,6 @@ package telemetry
 import (
 	"bytes"
 	"strings"
-
-	"github.com/go-json-experiment/json/jsontext"
 )
 
 // MaxPayload is how much is kept of a call's arguments, and of its result.
@@ -21,7 +19,11 @@ type Payload struct {
 // KeepPayload copies the arguments out of the envelope, and has the result kept as it is written.
 func (x *Exchange) KeepPayload() {
 	x.payload, x.reply.message.keeps = &Payload{}, true
-	x.payload.Arguments, x.payload.ArgumentsCut = cut(argumentsIn(x.Envelope.Params))
+	arguments, err := x.Envelope.Arguments()
+	if err != nil { // servers could differ on which they are, and a caller must not have one value logged and another used
+		arguments = x.Envelope.Params
+	}
+	x.payload.Arguments, x.payload.ArgumentsCut = cut(arguments)
 }
 
 // Payload returns nil unless KeepPayload was called.
@@ -35,27 +37,4 @@ func (x *Exchange) Payload() *Payload {
 
 func cut(value []byte) (text string, wasCut bool) {
 	return strings.ToValidUTF8(string(value[:min(len(value), MaxPayload)]), ""), len(value) > MaxPayload
-}
-
-// argumentsIn returns the value of arguments. If servers could differ on which that is, because the name is repeated or is
-// in another letter case, it returns all of params, so that a caller cannot have one value logged and another used.
-func argumentsIn(params []byte) (arguments []byte) {
-	in := jsontext.NewDecoder(bytes.NewBuffer(params), jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true))
-	_, err := in.ReadToken()
-	for err == nil && in.PeekKind() == '"' {
-		token, _ := in.ReadToken() // the next read repeats an error
-		name := token.String()
-		var value jsontext.Value
-		if value, err = in.ReadValue(); !strings.EqualFold(name, "arguments") {
-			continue
-		} else if name != "arguments" || arguments != nil {
-			return params
-		}
-		end := int(in.InputOffset())
-		arguments = params[end-len(value) : end]
-	}
-	if err != nil {
-		return params
-	}
-	return arguments
 }

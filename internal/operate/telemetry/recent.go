@@ -25,7 +25,7 @@ type Call struct {
 	Status     int            `json:"status"`
 	DurationMS float64        `json:"duration_ms"`
 	Reason     refusal.Reason `json:"reason,omitempty"`
-	Error      string         `json:"error,omitempty"` // a refusal as the caller was told it, or what kind of failure it was
+	Error      string         `json:"error,omitempty"` // why it was refused, or what kind of failure it was
 	RequestID  string         `json:"request_id"`
 	HasPayload bool           `json:"has_payload,omitzero"`
 }

@@ -62,8 +62,8 @@ func New(s *config.Server, env Env) Source {
 type Credential struct {
 	// WantsMore reports that the server has asked this user for more scopes than the token has.
 	WantsMore bool
-	// Own is the server's settings with the person's secrets in them, and Stamp changes whenever those are given anew.
-	// Both are empty for any other credential.
+	// Own is the server's settings with the person's secrets in them, if it takes any. Stamp changes whenever those are
+	// given anew or a shared account is connected, and is empty for any other credential.
 	Own   *config.Server
 	Stamp string
 

@@ -54,8 +54,8 @@ func (c *Client) Exchange(ctx context.Context, out *relay.Outgoing) (*http.Respo
 	return resp, nil
 }
 
-// stamped ties the server's sessions to the person's present secrets. One that was opened with earlier ones, which may be
-// another account's, is answered as one that the server has forgotten.
+// stamped ties the server's sessions to the present secrets or shared account. One that was opened before, perhaps as
+// another account, is answered as one that the server has forgotten.
 func (c *Client) stamped(ctx context.Context, out relay.Outgoing, credential *authtype.Credential, who string) (*http.Response, error) {
 	if out.Session != "" && !strings.HasPrefix(out.Session, credential.Stamp) {
 		const body = `{"jsonrpc":"2.0","id":null,"error":{"code":-32001,"message":"Session not found"}}`
