@@ -325,3 +325,15 @@ func TestARevocationHoldsBeforeItIsWrittenBack(t *testing.T) {
 	b.Call("up", anaKey, "echo").Want(401)
 	b.WaitForLog(alarm)
 }
+
+func TestVolatileEvictionTakesNoCallThatARuleAsksAbout(t *testing.T) {
+	t.Parallel()
+	redis, up := gwtest.NewRedis(t, "maxmemory-policy volatile-lru"), gwtest.NewUpstream(t, nil)
+	yaml := accounts + "servers: {up: {url: " + up.URL + `, tools: {rules: [{tools: [send], when: "called('up', 'read', duration('1h'))"}]}}}`
+	g := start(t, yaml, gwtest.RedisEnv(redis.URL))
+	g.Call("up", anaKey, "read").Want(200, "called read")
+	g.Stop()
+	evictAll(redis)
+	start(t, yaml, gwtest.RedisEnv(redis.URL)).Call("up", anaKey, "send").Want(200, "forbids")
+	up.WantSeen(1)
+}

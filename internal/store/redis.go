@@ -36,7 +36,7 @@ type Redis struct {
 // kept reports whether a table's rows have no expiry in Redis, so that a volatile-* policy cannot evict them. They are those
 // whose loss would let someone in. Each has its expiry sealed inside, and prune deletes it.
 func kept(table Name) bool {
-	return table == Revocations || table == Codes || table == Lifts || strings.HasSuffix(string(table), string(Witnesses))
+	return table == Revocations || table == Codes || table == Lifts || table == Called || strings.HasSuffix(string(table), string(Witnesses))
 }
 
 // luaRow stores a row, or deletes it if its value is empty or its time has passed. ARGV[1] says whether the table is kept.
