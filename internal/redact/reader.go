@@ -21,14 +21,6 @@ func NewReader(source io.Reader, syntax Syntax, secrets func() *Set) *Reader {
 	return &Reader{source: source, secrets: secrets, scanner: scanner{syntax: syntax}}
 }
 
-// Reader returns source without the secrets. For an empty set, that is source itself.
-func (s *Set) Reader(source io.Reader, syntax Syntax) io.Reader {
-	if s == nil {
-		return source
-	}
-	return NewReader(source, syntax, func() *Set { return s })
-}
-
 // Read implements io.Reader. If the source breaks off, what was held back is lost with the rest.
 func (r *Reader) Read(p []byte) (int, error) {
 	for len(r.ready) == 0 && r.err == nil && len(p) > 0 {

@@ -36,14 +36,18 @@ func (c *chunks) Read(p []byte) (int, error) {
 	return n, nil
 }
 
+func (s *Set) reader(source io.Reader, syntax Syntax) io.Reader {
+	return NewReader(source, syntax, func() *Set { return s })
+}
+
 // redacted returns text without the secrets, and fails if the way in which text is cut or read makes a difference.
 func redacted(t *testing.T, set *Set, text string, syntax Syntax, r *rand.Rand) string {
 	t.Helper()
 	whole := string(set.Bytes([]byte(text), syntax))
 	for _, reader := range []io.Reader{
-		set.Reader(iotest.OneByteReader(strings.NewReader(text)), syntax),
-		set.Reader(iotest.DataErrReader(&chunks{[]byte(text), r}), syntax),
-		iotest.OneByteReader(set.Reader(strings.NewReader(text), syntax)),
+		set.reader(iotest.OneByteReader(strings.NewReader(text)), syntax),
+		set.reader(iotest.DataErrReader(&chunks{[]byte(text), r}), syntax),
+		iotest.OneByteReader(set.reader(strings.NewReader(text), syntax)),
 	} {
 		if got, err := io.ReadAll(reader); err != nil || string(got) != whole {
 			t.Fatalf("%q in pieces gives %q, %v, and whole gives %q", text, got, err, whole)
@@ -149,7 +153,7 @@ func TestALineIsNeverHeldBackAndAPartOfASecretNeverLetOut(t *testing.T) {
 	broken := errors.New("broken")
 	for _, event := range []string{"data: sk-live\n\n", "data: \\\r\r", "data: \\u00\n\n", "data: one\n", "id: 12345\n"} {
 		source := io.MultiReader(strings.NewReader(event+token[:20]), iotest.ErrReader(broken))
-		got, err := io.ReadAll(New(token, "one\ntwo", "1234567890").Reader(source, JSON))
+		got, err := io.ReadAll(New(token, "one\ntwo", "1234567890").reader(source, JSON))
 		if string(got) != event || !errors.Is(err, broken) {
 			t.Errorf("got %q, %v, want %q", got, err, event)
 		}
@@ -164,7 +168,7 @@ func TestALargeStreamIsNotKept(t *testing.T) {
 	}
 	var before, after runtime.MemStats
 	runtime.ReadMemStats(&before)
-	n, err := io.Copy(io.Discard, New(token).Reader(io.MultiReader(pieces...), JSON))
+	n, err := io.Copy(io.Discard, New(token).reader(io.MultiReader(pieces...), JSON))
 	runtime.ReadMemStats(&after)
 	if used := after.TotalAlloc - before.TotalAlloc; err != nil || n != int64(32*len(piece)) || used > uint64(n/4) {
 		t.Errorf("%d bytes passed with %d allocated, %v", n, used, err)
