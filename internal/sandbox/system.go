@@ -1,9 +1,11 @@
 package sandbox
 
 import (
+	"io/fs"
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 )
 
 // systemPatterns is what every sandbox may read. It names the parts of /etc and /usr one by one, because configs and keys
@@ -34,7 +36,8 @@ func systemPaths() (paths []string) {
 }
 
 // Programs returns what it takes to run these programs: their own files and, for one that belongs to an installation of
-// Node.js such as nvm makes, that installation's node, npm's settings and the global packages, of which npx is one.
+// Node.js such as nvm or conda makes, that installation's node and its libraries, npm's settings and the global packages,
+// of which npx is one.
 func Programs(programs ...string) (paths []string) {
 	for _, program := range programs {
 		paths = append(paths, program)
@@ -42,11 +45,26 @@ func Programs(programs ...string) (paths []string) {
 			prefix := filepath.Dir(filepath.Dir(file))
 			node, packages := filepath.Join(prefix, "bin", "node"), filepath.Join(prefix, "lib", "node_modules")
 			if exists(node) && exists(packages) {
-				paths = append(append(paths, node, packages), npmSettings(filepath.Join(prefix, "etc", "npmrc"))...)
+				paths = slices.Concat(paths, []string{node, packages}, libraries(prefix), npmSettings(filepath.Join(prefix, "etc", "npmrc")))
 			}
 		}
 	}
 	return append(paths, npmSettings("/etc/npmrc")...)
+}
+
+// libraries returns an installation's shared libraries, and what its own OpenSSL reads as it starts. They are single
+// files, because an installation may share its folders with anything, as one in ~/.local does.
+func libraries(prefix string) (paths []string) {
+	tree := os.DirFS(prefix)
+	for _, pattern := range []string{"lib/lib*.so", "lib/lib*.so.*", "ssl/openssl.cnf", "ssl/cert.pem"} {
+		found, _ := fs.Glob(tree, pattern) // the patterns are well formed
+		for _, name := range found {
+			if info, err := fs.Stat(tree, name); err == nil && info.Mode().IsRegular() {
+				paths = append(paths, filepath.Join(prefix, name))
+			}
+		}
+	}
+	return paths
 }
 
 var npmCredential = regexp.MustCompile(`(?im)_auth|_password|^\s*key\s*=|://[^/\s]*@`)
