@@ -33,13 +33,13 @@ SOAK ?= 15m
 soak: tools
 	MCPGW_REQUIRE_TOOLS=1 go test ./e2e/faults -count=1 -v -timeout 0 -run 'TestSoak|UnderAMemoryCap' -soak $(SOAK)
 
-# Needs Linux, npm, util-linux and iproute2, and root or user namespaces. The tests move themselves into a network that has only loopback.
+# Needs Linux, util-linux and iproute2, and root or user namespaces. The tests move themselves into a network that has only loopback.
 APPS := e2e/apps/node
 clients: build $(APPS)/node_modules/.installed
 	go test ./e2e/apps -count=1 -v -timeout 30m -mcpgw $(CURDIR)/bin/mcpgw
 
-# An install script can start its client, so only that of Node.js runs here. The tests run the others, in isolation.
+# An install script can start its client, so none runs here. The tests run them, in isolation.
 # "npm ci" would refuse the lock file, which lacks opencode's binaries for some other platforms.
-$(APPS)/node_modules/.installed: $(APPS)/package-lock.json
-	cd $(APPS) && npm install --no-save --ignore-scripts --loglevel=error && npm rebuild --loglevel=error node
+$(APPS)/node_modules/.installed: $(APPS)/package-lock.json | tools
+	cd $(APPS) && PATH="$(BIN):$$PATH" npm install --no-save --ignore-scripts --loglevel=error
 	touch $@

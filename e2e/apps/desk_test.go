@@ -42,11 +42,11 @@ func newDesk(t *testing.T) *desk {
 	}
 	browser := filepath.Join(bin, "xdg-open")
 	gwtest.Must(t, os.WriteFile(browser, []byte("#!/bin/sh\nprintf '%s\\n' \"$1\" >>\"$HOME/opened\"\n"), 0o700))
-	gwtest.Must(t, os.Symlink(d.installed("node"), filepath.Join(bin, "node")))
+	gwtest.Must(t, os.Symlink(gwtest.Tool(t, "node"), filepath.Join(bin, "node")))
 	d.env = []string{"HOME=" + d.home, "TMPDIR=" + root, "PATH=" + bin + ":/usr/bin:/bin", "BROWSER=" + browser, "DISPLAY=none", "TERM=xterm"}
 	installScripts.Do(func() {
 		for _, script := range []string{"@anthropic-ai/claude-code/install.cjs", "opencode-ai/postinstall.mjs"} {
-			d.run(d.installed("node"), filepath.Join(d.modules(), script))
+			d.run(gwtest.Tool(t, "node"), filepath.Join(d.modules(), script))
 		}
 	})
 	return d

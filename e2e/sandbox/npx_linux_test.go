@@ -51,14 +51,24 @@ func registry(t *testing.T) (url string, downloads *atomic.Int32) {
 	return server.URL, downloads
 }
 
-// installNode lays out Node.js as nvm does, outside the system's folders, and returns a PATH for it.
+// installNode copies the tests' Node.js to where any account can read it, outside the system's folders, and returns an env for it.
 func (h *host) installNode() string {
 	npx, err := filepath.EvalSymlinks(gwtest.Tool(h.T, "npx"))
 	gwtest.Must(h.T, err)
-	h.copy(gwtest.Tool(h.T, "node"), "nvm/bin/node")
+	node, err := filepath.EvalSymlinks(gwtest.Tool(h.T, "node"))
+	gwtest.Must(h.T, err)
+	h.copy(node, "nvm/bin/node")
+	libraries, err := filepath.Glob(filepath.Join(node, "../../lib/lib*.so.*")) // those of conda's build
+	gwtest.Must(h.T, err)
+	for _, library := range libraries {
+		if strings.Count(filepath.Base(library), ".") == 2 { // the name that the loader asks for
+			h.copy(library, "nvm/lib/"+filepath.Base(library))
+		}
+	}
+	h.write("nvm/ssl/openssl.cnf", "") // a copy would still look for that of its original
 	h.copy(filepath.Dir(filepath.Dir(npx)), "nvm/lib/node_modules/npm")
 	gwtest.Must(h.T, os.Symlink("../lib/node_modules/npm/bin/npx-cli.js", h.path("nvm/bin/npx")))
-	return h.path("nvm/bin") + ":/usr/bin:/bin"
+	return fmt.Sprintf("{PATH: %q, OPENSSL_CONF: %q}", h.path("nvm/bin")+":/usr/bin:/bin", h.path("nvm/ssl/openssl.cnf"))
 }
 
 // fileClient is a session with the file server, whose client has these roots.
@@ -112,7 +122,7 @@ func TestRealFileServerByNpxStaysInItsSandboxWhateverItsRoots(t *testing.T) {
 		h.write("package.json", "{}") // npx looks for a project in cwd, where it may read nothing
 		h.write(".npmrc", "fund=false")
 		h.write("nvm/etc/npmrc", "registry="+url)
-		h.serve(fmt.Sprintf(`files: {command: npx, args: [-y, %q, %q], roots: client, sandbox: {write: [work]}, env: {PATH: %q}}`,
+		h.serve(fmt.Sprintf(`files: {command: npx, args: [-y, %q, %q], roots: client, sandbox: {write: [work]}, env: %s}`,
 			filesystem, h.path("work"), h.installNode()))
 		first := h.openFiles(ana, h.path("work"), h.path("other"))
 		first.call("read_text_file", h.path("work/draft")).Want(200, "a draft")

@@ -44,8 +44,8 @@ func Missing(t testing.TB, what string) {
 // Tool returns the path of a program that make tools installs, or calls Missing.
 func Tool(t testing.TB, name string) string {
 	t.Helper()
-	candidates := []string{filepath.Join(Root(t), ".tools", "bin", name), filepath.Join(NodeDir(t), "node_modules", ".bin", name)}
-	if name != "node" { // the system's may be too old, and has none of the packages
+	candidates := []string{filepath.Join(toolDir(t), name), filepath.Join(NodeDir(t), "node_modules", ".bin", name)}
+	if name != "node" { // the system's may be too old
 		candidates = append(candidates, name, filepath.Join("/usr/sbin", name))
 	}
 	for _, candidate := range candidates {
@@ -57,10 +57,12 @@ func Tool(t testing.TB, name string) string {
 	return ""
 }
 
+func toolDir(t testing.TB) string { return filepath.Join(Root(t), ".tools", "bin") }
+
 // NodeDir returns the directory of the test scripts and their npm packages.
 func NodeDir(t testing.TB) string { return filepath.Join(Root(t), "e2e", "node") }
 
-// Command returns a command for a Tool, which ends with the test. Its PATH starts with the pinned Node.js.
+// Command returns a command for a Tool, which ends with the test. Its PATH starts with the Node.js that make tools chose.
 func Command(t testing.TB, tool string, args ...string) *exec.Cmd {
 	t.Helper()
 	if !filepath.IsAbs(tool) {
@@ -73,7 +75,7 @@ func Command(t testing.TB, tool string, args ...string) *exec.Cmd {
 	ctx, cancel := context.WithTimeout(context.Background(), life)
 	t.Cleanup(cancel)
 	cmd := exec.CommandContext(ctx, tool, args...)
-	cmd.Env = append(os.Environ(), "PATH="+filepath.Join(NodeDir(t), "node_modules", ".bin")+string(os.PathListSeparator)+os.Getenv("PATH"))
+	cmd.Env = append(os.Environ(), "PATH="+toolDir(t)+string(os.PathListSeparator)+os.Getenv("PATH"))
 	cmd.WaitDelay = 5 * time.Second
 	return cmd
 }
