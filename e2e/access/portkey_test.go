@@ -73,6 +73,27 @@ func TestARevocationEndsItsTokenOrIsAnError(t *testing.T) {
 	f.refuses(401, "Token is not active", "s", f.idp.Token(`{"jti":"x"}`))
 }
 
+func TestARevocationWaitsForAProviderThatIsOutOfTheConfig(t *testing.T) {
+	t.Parallel()
+	f := start(t, acme)
+	stolen, pasted, other := f.idp.Token(`{"jti":"stolen"}`), f.idp.Token(`{"jti":"pasted"}`), f.idp.Token(`{"jti":"other"}`)
+	f.Restart(acme[strings.Index(acme, "workspaces:"):])
+	f.Post("/auth/revoke", "pk_admin", `{"token":"`+pasted+`"}`).Want(200)
+	f.Post("/auth/revoke", "pk_admin", `{"jti":"stolen","issuer":"acme"}`).Want(404, "nothing was revoked")
+	f.Post("/auth/revoke", "pk_admin", `{"jti":"stolen","issuer":"`+f.idp.URL+`"}`).Want(200)
+
+	t.Log("the gateway's own token ends too, if the issuer was another address of the gateway")
+	access, _ := f.buy("pk_ana", "")
+	f.admits("s", access)
+	f.Post("/auth/revoke", "pk_admin", `{"jti":"`+parse(t, access).Claims.String("jti")+`","issuer":"http://gateway.internal"}`).Want(200)
+	f.refuses(401, "Token is not active", "s", access)
+
+	f.Restart(acme)
+	f.refuses(401, "Token is not active", "s", stolen)
+	f.refuses(401, "Token is not active", "s", pasted)
+	f.admits("s", other)
+}
+
 func TestScopesAsProvidersSpellThem(t *testing.T) {
 	t.Parallel()
 	f := start(t, acme)

@@ -9,7 +9,8 @@ import (
 	"github.com/mcpgw/mcpgw/internal/jose"
 )
 
-// This file says which providers' tokens a revocation can reach, so that one that reaches none is an error.
+// This file says which providers' tokens a revocation can reach, so that one that reaches none is an error. A config with no
+// provider says nothing of them: an operator may have taken one out during an incident, and revokes its tokens before it returns.
 
 // JTITags returns the tags that end the token with this jti, or none if no such token is accepted. from is its iss or,
 // since it may have none, the name of the organisation or server whose provider made it.
@@ -28,9 +29,11 @@ func (a *Authenticator) JTITags(from, jti string) (tags []string) {
 			issuers = append(issuers, from)
 		}
 	}
-	switch bare := strings.TrimSuffix(from, "/"); {
+	switch bare, isURL := strings.TrimSuffix(from, "/"), strings.Contains(from, "://"); {
+	case isURL && len(a.validators) == 0: // it may also be another address of the gateway
+		issuers = []string{bare, bare + "/", "", revocation.OwnIssuer}
 	case issuers != nil || !open:
-	case strings.Contains(from, "://"): // nothing says how the token spells it, or that it has one
+	case isURL: // nothing says how the token spells it, or that it has one
 		issuers = []string{bare, bare + "/", ""}
 	default:
 		issuers = []string{from, revocation.AnyProvider}
@@ -49,5 +52,5 @@ func (a *Authenticator) MayAccept(parsed *jose.Token) bool {
 			return true
 		}
 	}
-	return false
+	return parsed != nil && len(a.validators) == 0
 }
