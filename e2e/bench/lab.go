@@ -129,6 +129,7 @@ func (l *lab) nginx() (*process, error) {
 // setup describes a gateway. Every one has a tool policy, jwt_header, metrics and the request log.
 type setup struct {
 	redis         bool
+	secret        bool // each server has a static credential, for which its replies are searched
 	servers, keys int
 }
 
@@ -156,8 +157,12 @@ api_keys:
 		fmt.Fprintf(config, "- {name: k%d, key: %s}\n", n, apiKey(n))
 	}
 	config.WriteString("servers:\n")
+	headers := ""
+	if s.secret {
+		headers = "headers: {Authorization: Bearer " + rand.Text() + "}, "
+	}
 	for n := range max(s.servers, 1) {
-		fmt.Fprintf(config, "  s%d: {url: 'http://%s/mcp', user_identity_forwarding: {method: jwt_header}, tools: {allow: ['get_*', 'list_*'], deny: ['*_secret']}}\n", n, l.upstream.address)
+		fmt.Fprintf(config, "  s%d: {url: 'http://%s/mcp', %suser_identity_forwarding: {method: jwt_header}, tools: {allow: ['get_*', 'list_*'], deny: ['*_secret']}}\n", n, l.upstream.address, headers)
 	}
 	path := filepath.Join(dir, "servers.yaml")
 	if err := os.WriteFile(path, []byte(config.String()), 0o600); err != nil {

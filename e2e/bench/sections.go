@@ -34,8 +34,9 @@ func (l *lab) cost() error {
 	if err != nil {
 		return err
 	}
-	fleet, err := l.gateway(setup{redis: true})
-	if err != nil {
+	fleet, fleetErr := l.gateway(setup{redis: true})
+	redacting, err := l.gateway(setup{secret: true})
+	if err = errors.Join(fleetErr, err); err != nil {
 		return err
 	}
 	token := l.token()
@@ -55,7 +56,8 @@ func (l *lab) cost() error {
 		one("bare Go proxy", bare, call),
 		one("mcpgw, API key", gateway, request(path, apiKey(0), smallCall)),
 		one("mcpgw, RS256 JWT, embedded store", gateway, call),
-		one("mcpgw, RS256 JWT, Redis", fleet, call))
+		one("mcpgw, RS256 JWT, Redis", fleet, call),
+		one("mcpgw, RS256 JWT, a secret to redact", redacting, call))
 	return errors.Join(err, l.race("The same call in a session.", 0, one("bare Go proxy", bare, inSession), one("mcpgw, RS256 JWT, embedded store", gateway, inSession)))
 }
 
