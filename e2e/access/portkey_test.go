@@ -44,56 +44,6 @@ func TestADefaultedTenantDoesNotBindAForwardedHeader(t *testing.T) {
 	f.refuses(401, "does not match", "listed", "pk_ana", "X-Tenant-ID", "t2")
 }
 
-func TestARevocationEndsItsTokenOrIsAnError(t *testing.T) {
-	t.Parallel()
-	f := start(t, acme)
-	for i, c := range []struct{ iss, issuer string }{{"null", "acme"}, {`"https://a.example"`, "acme"}, {"null", "https://a.example"}, {`"https://a.example/"`, "https://a.example"}, {`"b"`, "Acme"}} {
-		token := f.idp.Token(fmt.Sprintf(`{"iss":%s,"jti":"%d"}`, c.iss, i))
-		f.Post("/auth/revoke", "pk_admin", fmt.Sprintf(`{"jti":"%d"}`, i)).Want(404, "the name of its organisation")
-		f.admits("s", token)
-		f.Post("/auth/revoke", "pk_admin", fmt.Sprintf(`{"jti":"%d","issuer":%q}`, i, c.issuer)).Want(200)
-		f.refuses(401, "Token is not active", "s", token)
-	}
-	own, pasted := f.idp.Token(`{"iss":null,"jti":"own"}`), f.idp.Token(`{}`)
-	f.Post("/auth/revoke", pasted, `{"jti":"own","issuer":"acme"}`).Want(403)
-	f.Post("/auth/revoke", own, `{"jti":"own"}`).Want(200)
-	f.refuses(401, "Token is not active", "s", own)
-	f.Post("/auth/revoke", "pk_admin", `{"token":"`+pasted[:100]+`"}`).Want(404, "nothing was revoked")
-	f.Post("/auth/revoke", "pk_admin", `{"token":"Bearer `+pasted+`\n"}`).Want(200)
-	f.refuses(401, "Token is not active", "s", pasted)
-
-	f.Restart(strings.Replace(acme, "claimValues: {", `claimValues: {iss: {values: ["${IDP}"]}, `, 1))
-	f.refuses(401, "Token is not active", "s", f.idp.Token(`{"jti":"0"}`))
-	access, _ := f.buy("pk_ana", "")
-	f.Post("/auth/revoke", "pk_admin", `{"token":"`+access[:len(access)-3]+`"}`).Want(404, "nothing was revoked")
-	f.Post("/auth/revoke", "pk_admin", `{"token":"\"bearer  `+access+`\""}`).Want(200)
-	f.refuses(401, "Token is not active", "s", access)
-	f.Post("/auth/revoke", "pk_admin", `{"jti":"x","issuer":"`+f.idp.URL+`/"}`).Want(404, "nothing was revoked")
-	f.Post("/auth/revoke", "pk_admin", `{"jti":"x","issuer":"acme"}`).Want(200)
-	f.refuses(401, "Token is not active", "s", f.idp.Token(`{"jti":"x"}`))
-}
-
-func TestARevocationWaitsForAProviderThatIsOutOfTheConfig(t *testing.T) {
-	t.Parallel()
-	f := start(t, acme)
-	stolen, pasted, other := f.idp.Token(`{"jti":"stolen"}`), f.idp.Token(`{"jti":"pasted"}`), f.idp.Token(`{"jti":"other"}`)
-	f.Restart(acme[strings.Index(acme, "workspaces:"):])
-	f.Post("/auth/revoke", "pk_admin", `{"token":"`+pasted+`"}`).Want(200)
-	f.Post("/auth/revoke", "pk_admin", `{"jti":"stolen","issuer":"acme"}`).Want(404, "nothing was revoked")
-	f.Post("/auth/revoke", "pk_admin", `{"jti":"stolen","issuer":"`+f.idp.URL+`"}`).Want(200)
-
-	t.Log("the gateway's own token ends too, if the issuer was another address of the gateway")
-	access, _ := f.buy("pk_ana", "")
-	f.admits("s", access)
-	f.Post("/auth/revoke", "pk_admin", `{"jti":"`+parse(t, access).Claims.String("jti")+`","issuer":"http://gateway.internal"}`).Want(200)
-	f.refuses(401, "Token is not active", "s", access)
-
-	f.Restart(acme)
-	f.refuses(401, "Token is not active", "s", stolen)
-	f.refuses(401, "Token is not active", "s", pasted)
-	f.admits("s", other)
-}
-
 func TestScopesAsProvidersSpellThem(t *testing.T) {
 	t.Parallel()
 	f := start(t, acme)

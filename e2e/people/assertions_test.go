@@ -122,6 +122,19 @@ func TestAnIDJAGIsCheckedInEveryPartAndTakenOnce(t *testing.T) {
 	m.Call("s", token, "echo").Want(401)
 }
 
+func TestARevokedIDJAGBuysNothing(t *testing.T) {
+	t.Parallel()
+	m := startManaged(t)
+	whole := m.assertion("", idJAG)
+	m.Post("/auth/revoke", m.AdminKey, `{"token":"`+whole+`"}`).Want(200)
+	m.Post("/auth/revoke", m.AdminKey, `{"jti":"stolen","issuer":"`+m.idp.URL+`/"}`).Want(404, "nothing was revoked")
+	m.Post("/auth/revoke", m.AdminKey, `{"jti":"stolen","issuer":"`+m.idp.URL+`"}`).Want(200)
+	for _, revoked := range []string{whole, m.assertion(`"jti":"stolen"`, idJAG)} {
+		m.redeem("app", revoked).Want(400, "invalid_grant", "not active")
+	}
+	m.redeem("app", m.assertion("", idJAG)).Want(200)
+}
+
 func TestOneGatewayReachesAnotherByIDJAG(t *testing.T) {
 	t.Parallel()
 	m := startManaged(t)

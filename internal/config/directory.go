@@ -26,6 +26,20 @@ func Assign(list []Assignment, set claims.Set) (Assignment, int) {
 	return Assignment{}, 0
 }
 
+// IDJAGIssuers returns the providers whose ID-JAGs are taken, for any server.
+func (c *Config) IDJAGIssuers() (issuers []string) {
+	blocks := []*ExternalAuth{c.ExternalAuth}
+	for _, s := range c.Servers {
+		blocks = append(blocks, s.ExternalAuth)
+	}
+	for _, block := range blocks {
+		if block != nil && block.AcceptIDJAG {
+			issuers = append(issuers, block.Issuer)
+		}
+	}
+	return issuers
+}
+
 func (l *loader) checkAssign(path string, list []Assignment, kind string, workspaces map[string]*Workspace) {
 	for i := range list {
 		at, a := index(path, i), &list[i]

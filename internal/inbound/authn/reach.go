@@ -23,34 +23,38 @@ func (a *Authenticator) JTITags(from, jti string) (tags []string) {
 			issuers = append(issuers, v.Settings.Issuers()...)
 		}
 	}
-	open := false
-	for _, v := range a.validators {
-		if open = open || v.Settings.Issuers() == nil; slices.Contains(v.Settings.Issuers(), from) {
-			issuers = append(issuers, from)
-		}
+	named, open := a.providerIssuers()
+	if slices.Contains(named, from) {
+		issuers = append(issuers, from)
 	}
 	switch bare, isURL := strings.TrimSuffix(from, "/"), strings.Contains(from, "://"); {
-	case isURL && len(a.validators) == 0: // it may also be another address of the gateway
-		issuers = []string{bare, bare + "/", "", revocation.OwnIssuer}
-	case issuers != nil || !open:
-	case isURL: // nothing says how the token spells it, or that it has one
-		issuers = []string{bare, bare + "/", ""}
-	default:
-		issuers = []string{from, revocation.AnyProvider}
+	case open && isURL: // nothing says how the token spells it, or that it has one
+		issuers = append(issuers, bare, bare+"/", "")
+	case issuers == nil && (open || isURL && named == nil):
+		issuers = []string{revocation.AnyProvider}
 	}
-	for _, issuer := range slices.Compact(issuers) {
+	for _, issuer := range slices.Compact(slices.Sorted(slices.Values(issuers))) {
 		tags = append(tags, revocation.JTI(issuer, jti))
 	}
 	return tags
 }
 
-// MayAccept reports whether some provider's validator could take the token. parsed is nil if it is no JWT.
+// MayAccept reports whether some provider could vouch for the token. parsed is nil if it is no JWT.
 func (a *Authenticator) MayAccept(parsed *jose.Token) bool {
 	for _, v := range a.validators {
-		issuers := v.Settings.Issuers()
-		if v.Settings.IntrospectEndpoint != "" || parsed != nil && (issuers == nil || slices.Contains(issuers, parsed.Claims.String("iss"))) {
+		if v.Settings.IntrospectEndpoint != "" {
 			return true
 		}
 	}
-	return parsed != nil && len(a.validators) == 0
+	named, open := a.providerIssuers()
+	return parsed != nil && (open || named == nil || slices.Contains(named, parsed.Claims.String("iss")))
+}
+
+// providerIssuers returns the issuers that the config names for tokens and ID-JAGs, and whether some provider may write any.
+func (a *Authenticator) providerIssuers() (named []string, open bool) {
+	named = a.cfg.IDJAGIssuers()
+	for _, v := range a.validators {
+		named, open = append(named, v.Settings.Issuers()...), open || v.Settings.Issuers() == nil
+	}
+	return named, open
 }

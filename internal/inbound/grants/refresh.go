@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -32,6 +33,16 @@ type refreshToken struct {
 // IsRefreshToken reports whether text has the form of a refresh token.
 func IsRefreshToken(text string) bool {
 	return strings.HasPrefix(text, refreshPrefix) && strings.Count(text, ".") == 2
+}
+
+var (
+	refreshStart = regexp.MustCompile(`^` + refreshPrefix + `[0-9a-f]{12}-`)
+	refreshWhole = regexp.MustCompile(refreshStart.String() + `[a-z2-7]{16}(\.[\w-]{43}){2}$`)
+)
+
+// IsDamagedRefreshToken reports whether text begins as the gateway's refresh tokens do, and has lost or gained something.
+func IsDamagedRefreshToken(text string) bool {
+	return refreshStart.MatchString(text) && !refreshWhole.MatchString(text)
 }
 
 func (g *Grant) addRefreshToken(family string) string {

@@ -133,7 +133,7 @@ func (v *Validator) Validate(ctx context.Context, text string, parsed *jose.Toke
 	if err != nil {
 		return nil, err
 	}
-	t := &Token{Claims: p.Claims, Until: p.Until, Tags: []string{Tag(text, parsed)}}
+	t := &Token{Claims: p.Claims, Until: p.Until, Tags: Tags(text, parsed, p.Claims)}
 	if err := v.checkTimes(t, time.Now()); err != nil {
 		return nil, err
 	}
@@ -154,7 +154,6 @@ func (v *Validator) Validate(ctx context.Context, text string, parsed *jose.Toke
 	posing := strings.HasPrefix(t.Person.Issuer, revocation.OwnIssuer)
 	if jti := t.Claims.String("jti"); jti != "" && !posing {
 		t.ID = revocation.JTI(t.Person.Issuer, jti)
-		t.Tags = append(t.Tags, t.ID, revocation.JTI(revocation.AnyProvider, jti))
 	}
 	// Any provider can write any iss. Unless the operator tied these keys to it, they vouch only for people of their own.
 	if v.Settings.Issuers() == nil || t.Person.Issuer == "" || posing {
@@ -175,6 +174,19 @@ func Tag(text string, parsed *jose.Token) string {
 		text = parsed.Signed
 	}
 	return revocation.Token(text)
+}
+
+// Tags returns the tags that end a valid token: its own first, and then those of its jti. proven is what the provider says
+// of it, in which introspection may leave out what a JWT itself has.
+func Tags(text string, parsed *jose.Token, proven claims.Set) []string {
+	issuer, jti := proven.String("iss"), proven.String("jti")
+	if parsed != nil {
+		issuer, jti = cmp.Or(issuer, parsed.Claims.String("iss")), cmp.Or(jti, parsed.Claims.String("jti"))
+	}
+	if jti == "" || strings.HasPrefix(issuer, revocation.OwnIssuer) {
+		return []string{Tag(text, parsed)}
+	}
+	return []string{Tag(text, parsed), revocation.JTI(issuer, jti), revocation.JTI(revocation.AnyProvider, jti)}
 }
 
 // prove finds the token's proof in the shared cache, or else makes it.

@@ -12,6 +12,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/grants"
+	"github.com/mcpgw/mcpgw/internal/inbound/idp"
 	"github.com/mcpgw/mcpgw/internal/jose"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/rights"
@@ -27,14 +28,7 @@ const (
 	clockSkew    = 30 * time.Second
 )
 
-func (s *Server) takesIDJAG() bool {
-	for _, server := range s.cfg.Servers {
-		if server.ExternalAuth != nil && server.ExternalAuth.AcceptIDJAG {
-			return true
-		}
-	}
-	return s.cfg.ExternalAuth != nil && s.cfg.ExternalAuth.AcceptIDJAG
-}
+func (s *Server) takesIDJAG() bool { return s.cfg.IDJAGIssuers() != nil }
 
 // asserted gives an access token and no refresh token, so that the provider is asked again within access_token_ttl.
 func (s *Server) asserted(r *http.Request, form url.Values) (*grants.Tokens, error) {
@@ -63,6 +57,9 @@ func (s *Server) asserted(r *http.Request, form url.Values) (*grants.Tokens, err
 	}
 	if g.Scopes, err = assertedScopes(t.Claims, form.Get("scope")); err != nil {
 		return nil, err
+	}
+	if err := s.auth.Revoked.Check(ctx, idp.Tags(form.Get("assertion"), t, t.Claims)...); err != nil {
+		return nil, refusedAssertion(err)
 	}
 	who, err := s.auth.Grants.Resolve(ctx, g)
 	if err == nil {

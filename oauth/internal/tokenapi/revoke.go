@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"time"
+	"unicode"
 
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/caller"
@@ -55,13 +56,13 @@ func (a *API) revoke(w http.ResponseWriter, r *http.Request) error {
 	return nil
 }
 
-// pasted is what comes along when a token is copied from a header or from JSON.
-var pasted = regexp.MustCompile(`(?i)^[\s"']*((authorization:\s*)?bearer\s+)?|[\s"']+$`)
+// pasted is what comes along when a token is copied from a header, from JSON or from Markdown.
+var pasted = regexp.MustCompile(`(?i)^[\s"'\x60]*(authorization:\s*|[\w-]+"?:\s+)?"?(bearer\s+)?|[\s"'\x60,;]+$`)
 
 // Revoke ends a token of c's own or, if c's role allows it, anyone's.
 func (a *API) Revoke(ctx context.Context, c *caller.Caller, target Revocation) error {
 	var err error
-	target.Token, target.JTI = pasted.ReplaceAllString(target.Token, ""), strings.TrimSpace(target.JTI)
+	target.Token, target.JTI, target.Issuer = pasted.ReplaceAllString(target.Token, ""), strings.TrimSpace(target.JTI), strings.TrimSpace(target.Issuer)
 	name := "jti " + target.JTI
 	switch {
 	case (target.Token == "") == (target.JTI == ""):
@@ -105,10 +106,12 @@ func (a *API) revokeJTI(ctx context.Context, c *caller.Caller, target Revocation
 	own := c.Way == config.AcceptJWT && c.TokenID != "" && c.Claims.String("jti") == target.JTI &&
 		(!external || slices.ContainsFunc(tags, func(tag string) bool { return slices.Contains(c.Tags, tag) }))
 	switch {
-	case external && mayRevokeAny(c) && tags == nil:
-		return refusal.Newf(refusal.NotFound, "No token from %.200q is accepted here, so nothing was revoked; %s", target.Issuer, nameIssuer)
 	case external && mayRevokeAny(c):
-		var err error
+		// The issuer may be another name for the gateway, whose jtis are too random to be another token's by chance.
+		active, err := a.Auth.Grants.RevokeAccessToken(ctx, target.JTI)
+		if err == nil && !active && tags == nil {
+			return refusal.Newf(refusal.NotFound, "No token from %.200q is accepted here, so nothing was revoked; %s", target.Issuer, nameIssuer)
+		}
 		for _, tag := range tags {
 			err = cmp.Or(err, a.Auth.Revoked.Revoke(ctx, tag, time.Time{})) // the token's expiry is unknown
 		}
@@ -134,7 +137,7 @@ func (a *API) revokeToken(ctx context.Context, c *caller.Caller, target Revocati
 		return refusal.Newf(refusal.BadRequest, "This is an API key; revoke it with mcpgw keys revoke")
 	}
 	switch parsed, _ := jose.Parse(token); {
-	case a.Auth.Grants.IsOwn(parsed) && !a.Auth.Grants.Signed(parsed), parsed == nil && strings.HasPrefix(token, "eyJ") && strings.Count(token, ".") < 3:
+	case a.Auth.Grants.IsOwn(parsed) && !a.Auth.Grants.Signed(parsed), parsed == nil && isDamaged(token):
 		return errNoSuchToken()
 	case !a.Auth.Grants.IsOwn(parsed) && !grants.IsRefreshToken(token):
 		return a.revokeExternal(ctx, c, target, parsed)
@@ -150,6 +153,11 @@ func (a *API) revokeToken(ctx context.Context, c *caller.Caller, target Revocati
 	}
 	_, err = a.Auth.Grants.RevokeAccessToken(ctx, jti)
 	return err
+}
+
+// isDamaged reports whether text that is no signed JWT cannot be a whole token of another kind. An encrypted JWT has five parts.
+func isDamaged(text string) bool {
+	return strings.ContainsFunc(text, unicode.IsSpace) || grants.IsDamagedRefreshToken(text) || strings.HasPrefix(text, "eyJ") && strings.Count(text, ".") != 4
 }
 
 func (a *API) revokeExternal(ctx context.Context, c *caller.Caller, target Revocation, parsed *jose.Token) error {
