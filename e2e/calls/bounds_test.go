@@ -147,6 +147,22 @@ func TestShorterRetentionDeletesWhatIsPastIt(t *testing.T) {
 	})
 }
 
+func TestALowerLimitAppliesWithoutAnotherCall(t *testing.T) {
+	onBothStores(t, func(t *testing.T, env gwtest.Env) {
+		r, now := newRig(t, env, "{}"), time.Now()
+		for range 400 {
+			r.record("ana", "echo", now, nil)
+		}
+		gwtest.Must(t, r.Flush(t.Context()))
+		r.cfg.CallLog.MaxCalls = 50
+		r.Configure(r.cfg.CallLog)
+		gwtest.Must(t, r.Trim(t.Context()))
+		if calls, _ := r.count(calllog.Filter{}); calls != 45 {
+			t.Errorf("%d calls are left", calls)
+		}
+	})
+}
+
 // BenchmarkMillionCalls has 200 people call 100 tools at 10 servers, at random over six days.
 func BenchmarkMillionCalls(b *testing.B) {
 	const calls, period = 1_000_000, 6 * 24 * time.Hour

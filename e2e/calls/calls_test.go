@@ -51,17 +51,17 @@ func TestFiltersPagesAndExportAfterARestart(t *testing.T) {
 		g.Call("json", anaKey, "echo")
 		g.Call("events", boKey, "broken")
 		g.Call("json", boKey, "secret")
-		g.Call("json", anaKey, "=1+1")
+		g.Call("json", anaKey, "=1;-1")
 		g.Call("json", orgKey, "echo").Want(403)
 		g.Restart("")
 		middle := list(g, "tool=secret")[0]
 		at := middle.Time.Format(time.RFC3339Nano)
 		for query, want := range map[string]string{
-			"":                     "ana/=1+1/ok bo/broken/tool_error ana/echo/ok",
+			"":                     "ana/=1;-1/ok bo/broken/tool_error ana/echo/ok",
 			"refused=true&user=bo": "bo/secret/refused",
 			"user=bo&limit=1":      "bo/secret/refused bo/broken/tool_error",
 			"server=events":        "bo/broken/tool_error",
-			"outcome=ok&since=1h":  "ana/=1+1/ok ana/echo/ok",
+			"outcome=ok&since=1h":  "ana/=1;-1/ok ana/echo/ok",
 			"until=1h":             "",
 			"until=" + at:          "bo/broken/tool_error ana/echo/ok",
 			"user=bo&since=" + at:  "bo/secret/refused",
@@ -74,7 +74,7 @@ func TestFiltersPagesAndExportAfterARestart(t *testing.T) {
 		g.Get(api+"/calls/none", rootKey).Want(404)
 
 		rows, err := csv.NewReader(strings.NewReader(g.Get(api+"/calls.csv?user=ana", rootKey).Want(200).Body)).ReadAll()
-		if gwtest.Must(t, err); len(rows) != 3 || rows[1][4] != "'=1+1" {
+		if gwtest.Must(t, err); len(rows) != 3 || rows[1][4] != "'=1;'-1" {
 			t.Errorf("the export is %q", rows)
 		}
 		for _, path := range []string{"/calls?since=1h", "/calls.csv"} {
@@ -165,6 +165,18 @@ func TestPayloadsAreKeptOnlyWhereAskedAndReadingIsAudited(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestAFaultOfTheGatewayIsNoResult(t *testing.T) {
+	t.Parallel()
+	up := gwtest.NewUpstream(t, func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusInternalServerError) })
+	g := gwtest.Start(t, settings(up, "{}"))
+	id := g.Post("/kept/mcp", anaKey, callWith("echo", `{"a":1}`)).Want(502).Header.Get("X-Request-Id")
+	g.Restart("")
+	if got := g.Get(api+"/calls/"+id, rootKey).Want(200, `"outcome":"failed"`); got.Field("arguments") != `{"a":1}` || got.Field("result") != "" {
+		t.Errorf("got %s", got.Body)
+	}
+	wantCalls(g, "refused=true", "ana/echo/failed")
 }
 
 func TestAmbiguousArgumentsAreKeptInEverySpelling(t *testing.T) {

@@ -161,7 +161,7 @@ func (l *loader) url(path, value string, sensitive bool) {
 	case err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "":
 		l.errorf(path, "%s must be a URL that starts with https:// or http://", leaf(path))
 	case u.User != nil:
-		l.errorf(path, "%s must not hold a user name or password; use headers", leaf(path))
+		l.errorf(path, "%s must not hold a user name or password; a server's go in its headers", leaf(path))
 	case sensitive && u.Scheme == "http" && !IsLoopback(u.Hostname()):
 		l.warnf(path, "%s is not https, so anyone on the network path can read or change what is sent", leaf(path))
 	}

@@ -39,10 +39,14 @@ func (l *Log) Trim(ctx context.Context) error {
 	changed := l.changed.Swap(false)
 	l.writing.Lock()
 	before := l.room
+	if changed { // the open segment was sized for the limits of before
+		l.writer.close()
+		err = put(ctx, l.segments, &l.writer.segments)
+	}
 	l.writing.Unlock()
 	settings := l.settings.Load()
 	t, limit := trimming{log: l, oldest: time.Now().Add(-settings.Retention.Std()).UnixMicro()}, limitOf(settings)
-	if err := t.run(ctx, limit); err != nil {
+	if err := cmp.Or(t.run(ctx, limit), err); err != nil {
 		if changed {
 			l.changed.Store(true)
 		}

@@ -42,14 +42,20 @@ func (w *writer) pack(call *waiting, settings *config.CallLog) {
 func (w *writer) begin(at int64) {
 	span := maxSpan
 	if w.open != nil {
-		if span = min(maxSpan, 4*(at-w.open.first)+1000); !w.open.closed {
-			w.open.closed = true
-			w.touch()
-		}
+		span = min(maxSpan, 4*(at-w.open.first)+1000)
 	}
+	w.close()
 	w.serial++
 	w.bound = at + span
 	w.open = &builder{id: stamp(uint64(w.bound)) + w.name + strconv.Itoa(w.serial)}
+}
+
+// close lets trims have the open segment, once that has been written.
+func (w *writer) close() {
+	if w.open != nil && !w.open.closed {
+		w.open.closed = true
+		w.touch()
+	}
 }
 
 // touch notes that the open segment is to be written.

@@ -2,6 +2,7 @@ package telemetry
 
 import (
 	"bytes"
+	"net/http"
 	"strings"
 )
 
@@ -26,9 +27,9 @@ func (x *Exchange) KeepPayload() {
 	x.payload.Arguments, x.payload.ArgumentsCut = cut(arguments)
 }
 
-// Payload returns nil unless KeepPayload was called.
+// Payload returns nil unless KeepPayload was called. The gateway's own HTTP errors are no result, and the call has their words.
 func (x *Exchange) Payload() *Payload {
-	if m := &x.reply.message; x.payload != nil {
+	if m := &x.reply.message; x.payload != nil && (x.Refusal == nil || x.status == http.StatusOK) {
 		x.payload.Result, x.payload.ResultCut = cut(bytes.TrimSpace(m.kept))
 		x.payload.ResultCut = x.payload.ResultCut || m.overflowed || x.reply.answer == "" && len(m.kept) > 0
 	}
