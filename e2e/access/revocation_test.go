@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -89,9 +90,9 @@ func TestAMisPastedTokenIsMendedOrRefused(t *testing.T) {
 	t.Parallel()
 	f := startIntrospecting(t)
 	revoke := func(text string) *gwtest.Reply {
-		return f.Post("/auth/revoke", "pk_admin", fmt.Sprintf(`{"token":%q}`, text))
+		return f.Post("/auth/revoke", "pk_admin", `{"token":`+strconv.QuoteToASCII(text)+`}`)
 	}
-	for i, form := range []string{"x-portkey-api-key: %s", "Authorization:Bearer %s", "`%s`", `"%s",`, `  "access_token": "%s",`} {
+	for i, form := range []string{"x-portkey-api-key: %s", "Authorization:Bearer %s", "`%s`", "\ufeff%s\r\n", `"%s",`, `  "access_token": "%s",`} {
 		access, _ := f.buy("pk_ana", "")
 		for server, token := range map[string]string{"s": access, "asks": fmt.Sprint("opaque:", i)} {
 			f.admits(server, token)
@@ -100,7 +101,7 @@ func TestAMisPastedTokenIsMendedOrRefused(t *testing.T) {
 		}
 	}
 	access, refresh := f.buy("pk_ana", "")
-	for _, damaged := range []string{access + ".", "two words", refresh[:60], refresh[:70] + "\n" + refresh[70:], refresh[:20] + refresh[21:]} {
+	for _, damaged := range []string{access + ".", "two words", "“quoted”", refresh[:60], refresh[:70] + "\n" + refresh[70:], refresh[:20] + refresh[21:]} {
 		revoke(damaged).Want(404, "check that it is whole")
 	}
 	revoke("x-portkey-api-key: pk_ana").Want(400, "API key")

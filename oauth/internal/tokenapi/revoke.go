@@ -9,7 +9,6 @@ import (
 	"slices"
 	"strings"
 	"time"
-	"unicode"
 
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/caller"
@@ -56,8 +55,8 @@ func (a *API) revoke(w http.ResponseWriter, r *http.Request) error {
 	return nil
 }
 
-// pasted is what comes along when a token is copied from a header, from JSON or from Markdown.
-var pasted = regexp.MustCompile(`(?i)^[\s"'\x60]*(authorization:\s*|[\w-]+"?:\s+)?"?(bearer\s+)?|[\s"'\x60,;]+$`)
+// pasted is what comes along when a token is copied from a file, a header, JSON or Markdown.
+var pasted = regexp.MustCompile(`(?i)^\x{feff}?[\s"'\x60]*(authorization:\s*|[\w-]+"?:\s+)?"?(bearer\s+)?|[\s"'\x60,;]+$`)
 
 // Revoke ends a token of c's own or, if c's role allows it, anyone's.
 func (a *API) Revoke(ctx context.Context, c *caller.Caller, target Revocation) error {
@@ -157,7 +156,8 @@ func (a *API) revokeToken(ctx context.Context, c *caller.Caller, target Revocati
 
 // isDamaged reports whether text that is no signed JWT cannot be a whole token of another kind. An encrypted JWT has five parts.
 func isDamaged(text string) bool {
-	return strings.ContainsFunc(text, unicode.IsSpace) || grants.IsDamagedRefreshToken(text) || strings.HasPrefix(text, "eyJ") && strings.Count(text, ".") != 4
+	foreign := func(r rune) bool { return r <= ' ' || r > '~' }
+	return strings.ContainsFunc(text, foreign) || grants.IsDamagedRefreshToken(text) || strings.HasPrefix(text, "eyJ") && strings.Count(text, ".") != 4
 }
 
 func (a *API) revokeExternal(ctx context.Context, c *caller.Caller, target Revocation, parsed *jose.Token) error {
