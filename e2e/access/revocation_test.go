@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"strconv"
 	"strings"
 	"testing"
 
@@ -89,24 +88,21 @@ func TestAJWTEndsByAJTIThatIntrospectionLeavesOut(t *testing.T) {
 func TestAMisPastedTokenIsMendedOrRefused(t *testing.T) {
 	t.Parallel()
 	f := startIntrospecting(t)
-	revoke := func(text string) *gwtest.Reply {
-		return f.Post("/auth/revoke", "pk_admin", `{"token":`+strconv.QuoteToASCII(text)+`}`)
-	}
 	for i, form := range []string{"x-portkey-api-key: %s", "Authorization:Bearer %s", "`%s`", "\ufeff%s\r\n", `"%s",`, `  "access_token": "%s",`} {
 		access, _ := f.buy("pk_ana", "")
 		for server, token := range map[string]string{"s": access, "asks": fmt.Sprint("opaque:", i)} {
 			f.admits(server, token)
-			revoke(fmt.Sprintf(form, token)).Want(200)
+			f.revoke("pk_admin", fmt.Sprintf(form, token)).Want(200)
 			f.refuses(401, "Token is not active", server, token)
 		}
 	}
 	access, refresh := f.buy("pk_ana", "")
 	for _, damaged := range []string{access + ".", "two words", "“quoted”", refresh[:60], refresh[:70] + "\n" + refresh[70:], refresh[:20] + refresh[21:]} {
-		revoke(damaged).Want(404, "check that it is whole")
+		f.revoke("pk_admin", damaged).Want(404, "check that it is whole")
 	}
-	revoke("x-portkey-api-key: pk_ana").Want(400, "API key")
+	f.revoke("pk_admin", "x-portkey-api-key: pk_ana").Want(400, "API key")
 	f.admits("s", access)
-	revoke(refresh).Want(200)
-	revoke(refresh).Want(200)
+	f.revoke("pk_admin", refresh).Want(200)
+	f.revoke("pk_admin", refresh).Want(200)
 	f.refuses(401, "Token is not active", "s", access)
 }
