@@ -68,15 +68,15 @@ func TestAnOwnTokenEndsByItsJTIWhateverIssuerIsNamed(t *testing.T) {
 	}
 }
 
-// startIntrospecting adds the server "asks", whose provider calls every token active and says nothing of its iss or jti.
-func startIntrospecting(t *testing.T) *fixture {
-	endpoint := gwtest.NewUpstream(t, func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, `{"active":true,"sub":"u"}`) })
+// startIntrospecting adds the server "asks", whose provider gives this reply for every token.
+func startIntrospecting(t *testing.T, reply string) *fixture {
+	endpoint := gwtest.NewUpstream(t, func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, reply) })
 	return start(t, acme+`  asks: {url: "${UP}", jwt_validation: {introspectEndpoint: "${AT}"}}`, gwtest.Env{"AT": endpoint.URL})
 }
 
 func TestAJWTEndsByAJTIThatIntrospectionLeavesOut(t *testing.T) {
 	t.Parallel()
-	f := startIntrospecting(t)
+	f := startIntrospecting(t, `{"active":true,"sub":"u"}`)
 	for _, issuer := range []string{f.idp.URL, "asks"} {
 		token := f.idp.Token(`{}`)
 		f.admits("asks", token)
@@ -85,9 +85,18 @@ func TestAJWTEndsByAJTIThatIntrospectionLeavesOut(t *testing.T) {
 	}
 }
 
+func TestAJTIThatIntrospectionGivesWithoutAnIssuerEndsUnderAnyURL(t *testing.T) {
+	t.Parallel()
+	f := startIntrospecting(t, `{"active":true,"sub":"u","jti":"7"}`)
+	token := f.idp.Token(`{"iss":"https://a.example/oauth2","jti":"7"}`)
+	f.admits("asks", token)
+	f.Post("/auth/revoke", "pk_admin", `{"jti":"7","issuer":"https://a.example"}`).Want(200)
+	f.refuses(401, "Token is not active", "asks", token)
+}
+
 func TestAMisPastedTokenIsMendedOrRefused(t *testing.T) {
 	t.Parallel()
-	f := startIntrospecting(t)
+	f := startIntrospecting(t, `{"active":true,"sub":"u"}`)
 	for i, form := range []string{"x-portkey-api-key: %s", "Authorization:Bearer %s", "`%s`", "\ufeff%s\r\n", `"%s",`, `  "access_token": "%s",`} {
 		access, _ := f.buy("pk_ana", "")
 		for server, token := range map[string]string{"s": access, "asks": fmt.Sprint("opaque:", i)} {

@@ -151,7 +151,7 @@ func (v *Validator) Validate(ctx context.Context, text string, parsed *jose.Toke
 	if t.Person.Subject == "" && v.Settings.IntrospectEndpoint != "" {
 		t.Person.Subject = t.Claims.String("username", "client_id") // RFC 7662 makes sub optional
 	}
-	posing := strings.HasPrefix(t.Person.Issuer, revocation.OwnIssuer)
+	posing := poses(t.Person.Issuer)
 	if jti := t.Claims.String("jti"); jti != "" && !posing {
 		t.ID = revocation.JTI(t.Person.Issuer, jti)
 	}
@@ -177,17 +177,23 @@ func Tag(text string, parsed *jose.Token) string {
 }
 
 // Tags returns the tags that end a valid token: its own first, and then those of its jti. proven is what the provider says
-// of it, in which introspection may leave out what a JWT itself has.
+// of it. Introspection may leave out what a JWT itself has, so either one's issuer counts.
 func Tags(text string, parsed *jose.Token, proven claims.Set) []string {
-	issuer, jti := proven.String("iss"), proven.String("jti")
+	tags, issuers, jti := []string{Tag(text, parsed)}, []string{proven.String("iss")}, proven.String("jti")
 	if parsed != nil {
-		issuer, jti = cmp.Or(issuer, parsed.Claims.String("iss")), cmp.Or(jti, parsed.Claims.String("jti"))
+		issuers, jti = append(issuers, parsed.Claims.String("iss")), cmp.Or(jti, parsed.Claims.String("jti"))
 	}
-	if jti == "" || strings.HasPrefix(issuer, revocation.OwnIssuer) {
-		return []string{Tag(text, parsed)}
+	if issuers = slices.DeleteFunc(slices.Compact(issuers), poses); jti == "" || len(issuers) == 0 {
+		return tags
 	}
-	return []string{Tag(text, parsed), revocation.JTI(issuer, jti), revocation.JTI(revocation.AnyProvider, jti)}
+	for _, issuer := range append(issuers, revocation.AnyProvider) {
+		tags = append(tags, revocation.JTI(issuer, jti))
+	}
+	return tags
 }
+
+// poses reports whether a provider's iss is one of the names that the gateway keeps for itself.
+func poses(issuer string) bool { return strings.HasPrefix(issuer, revocation.OwnIssuer) }
 
 // prove finds the token's proof in the shared cache, or else makes it.
 func (v *Validator) prove(ctx context.Context, text string, parsed *jose.Token) (*proof, error) {
