@@ -19,6 +19,7 @@ func (l *loader) checkServer(path string, s *Server) {
 	if l.failed[path] {
 		return
 	}
+	l.checkListing(path, &s.Listing)
 	l.checkAccess(path, s)
 	l.checkUpstreamAuth(path, s)
 	l.checkTransport(path, s)

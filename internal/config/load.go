@@ -165,13 +165,22 @@ func childPath(path, key string) string { return strings.TrimPrefix(path+"/"+key
 
 func index(path string, i int) string { return path + "/" + strconv.Itoa(i) }
 
-func (l *loader) readFile(name string) ([]byte, error) {
+// watched returns the path of a file that the config names, and notes it so that a change to it is a reload.
+func (l *loader) watched(name string) (string, error) {
 	name, err := expandHome(name, l.getenv)
 	if err != nil {
-		return nil, err
+		return "", err
 	}
 	if name = l.beside(name); !slices.Contains(l.cfg.Files, name) {
 		l.cfg.Files = append(l.cfg.Files, name)
+	}
+	return name, nil
+}
+
+func (l *loader) readFile(name string) ([]byte, error) {
+	name, err := l.watched(name)
+	if err != nil {
+		return nil, err
 	}
 	return textfile.Read(name)
 }

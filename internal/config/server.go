@@ -58,6 +58,9 @@ const DemoURL = "builtin:demo"
 
 // Server is one upstream MCP server.
 type Server struct {
+	Listing
+	Disabled bool `json:"disabled"` // it takes no requests and is not listed, but keeps its people's connections
+
 	Slug      string `json:"-"`
 	URL       string `json:"url"`
 	Transport string `json:"transport" alias:"type"`

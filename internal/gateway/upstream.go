@@ -37,7 +37,7 @@ func upstreamFingerprint(cfg *config.Config, s *config.Server) string {
 	reach.Workspaces, reach.Accept, reach.JWTValidation, reach.ExternalAuth = nil, nil, nil, nil
 	reach.Access, reach.Prompts, reach.Resources = nil, nil, nil
 	reach.Tools, reach.ToolCosts, reach.PinTools, reach.Timeout, reach.Bridge = nil, nil, "", 0, false
-	reach.LogPayloads = false
+	reach.LogPayloads, reach.Listing = false, config.Listing{}
 	if s.ForwardHeaders.Mode != config.ModeAllExcept {
 		reach.ForwardHeaders.Protected = nil // it follows the other servers, and a list has been pruned by it already
 	}
