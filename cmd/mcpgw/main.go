@@ -64,7 +64,7 @@ func newRoot() *cobra.Command {
 	add("diagnose", "Find a fault:", a.doctorCommand(), a.explainCommand())
 	add("administer", "Administer, whether the gateway runs or not:", a.keysCommand(), a.usersCommand(), a.connectionsCommand(), a.toolsCommand(), a.grantsCommand(),
 		a.revokeCommand(), a.killSwitchCommand(), a.auditCommand(), a.callsCommand(), a.usageCommand(), a.signingKeyCommand(), a.backupCommand(), a.restoreCommand())
-	root.AddCommand(a.versionCommand())
+	root.AddCommand(a.versionCommand(), manCommand())
 	showUsageOnBadArguments(root)
 	return root
 }
