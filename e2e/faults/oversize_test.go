@@ -22,7 +22,7 @@ import (
 	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
 )
 
-// capped runs a command within the memory limit of deploy/kubernetes.yaml.
+// capped runs a command within the 1 GiB for which docs/limits.md gives its figures.
 var capped = []string{"prlimit", fmt.Sprint("--data=", 1<<30)}
 
 // pour writes start, and then up to size bytes for as long as they are taken.
@@ -219,7 +219,7 @@ func trials(idp *gwtest.IdP) []trial {
 	}
 }
 
-// row prints a line of the table in docs/limits.md.
+// row prints a trial's outcome, its whole time and the gateway's peak resident memory, which docs/limits.md sums up.
 func row(t *testing.T, limit, outcome string, began time.Time, peakKiB int64) {
 	t.Logf("| %s | %.300s | %.2f s | %d MiB |", limit, strings.TrimSpace(outcome), time.Since(began).Seconds(), peakKiB>>10)
 }

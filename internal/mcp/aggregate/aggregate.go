@@ -50,7 +50,8 @@ type Members interface {
 	LeftOut(server string, cause error)
 }
 
-// Links remembers which server gave a person a link to the web, which has to keep its URL.
+// Links remembers which server gave a person a link to the web, which has to keep its URL so that a browser can open it.
+// Only the replica that passed the link on knows.
 type Links = lru.Cache[string, string]
 
 // NewLinks returns an empty memory.
@@ -135,7 +136,8 @@ func (v *View) gather(ctx context.Context, r *bridge.Request, method string, nee
 	return slices.DeleteFunc(all, func(l listed) bool { return l.Member == nil })
 }
 
-// describe joins what the members say of themselves. A client connects without those that are slow the first time.
+// describe joins what the members say of themselves. A client connects without those that are slow the first time: it waits
+// two fifths of limits.list_timeout, and then goes without their instructions.
 func (v *View) describe(ctx context.Context, r *bridge.Request) rpc.Object {
 	instructions := "This gateway serves several MCP servers. Each tool and prompt is named SERVER__NAME. " +
 		"A tool named SERVER__connect means that the user must first connect their account at that server."

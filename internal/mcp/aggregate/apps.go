@@ -66,7 +66,7 @@ func (v *View) findAppTool(ctx context.Context, r *bridge.Request, name string) 
 }
 
 // namesOfItsOwn returns the result of a read with the renamer in each page, if the server shares a tool's name with another.
-// Otherwise findAppTool can tell, and the page stays as it is.
+// Otherwise findAppTool can tell, and the page stays as it is. So does one that is sent as a blob.
 func (v *View) namesOfItsOwn(ctx context.Context, r *bridge.Request, server string, result rpc.Object) rpc.Object {
 	if !bytes.Contains(result["contents"], []byte("mcp-app")) {
 		return result

@@ -40,7 +40,8 @@ func lacksSession(e *rpc.Error) bool {
 	return slices.Contains([]int{-32000, -32001, -32600}, e.Code) && strings.Contains(strings.ToLower(e.Message), "session")
 }
 
-// httpLink is a session of the legacy era over streamable HTTP.
+// httpLink is a session of the legacy era over streamable HTTP. That era has no Mcp-Param-* headers, so a modern client's
+// are neither checked nor sent.
 type httpLink struct {
 	wire *wire
 

@@ -297,7 +297,8 @@ func (p *pool) start(s *session) {
 	})
 }
 
-// drop forgets a session that has ended, and notes a process that failed young. The lock must be held.
+// drop forgets a session that has ended, and notes a process that failed young: the pause before its next start doubles
+// from 250 ms to maxBackoff. The lock must be held.
 func (p *pool) drop(s *session) {
 	if p.sessions[s.key] != s {
 		return

@@ -43,7 +43,7 @@ func (s *session) serve(ctx context.Context, r *Request, out Sink) (rpc.Object, 
 	case r.Method == rpc.Discover:
 		return s.about.With("", nil), nil
 	case r.Method == rpc.Subscribe && s.modern, r.Method == rpc.Unsubscribe && (s.modern || s.client == ""):
-		return rpc.Object{}, nil // the client's stream sees to it
+		return rpc.Object{}, nil // the client's stream sees to it, a moment later and only while it is open
 	}
 	first := !s.called.Load() && rpc.ListField(r.Method) == "" && !r.Inquiry
 	if err := s.keep(ctx, first); err != nil && (first || errors.Is(err, errSessionLost)) {
@@ -195,6 +195,7 @@ func (s *session) dispatch(m *rpc.Message, origin *pendingCall) bool {
 		s.withdrawQuestion(m.Params["requestId"])
 	case m.Method == Listening:
 	case m.Method == progress && s.client == "":
+		// The token is the call's own here, so a task's progress is lost once the call that started it has returned.
 		if p := byNumber(token); p != nil && p.token != nil {
 			p.deliver(&rpc.Message{Method: progress, Params: m.Params.With("progressToken", p.token), Length: m.Length})
 		}

@@ -12,6 +12,7 @@ import (
 )
 
 // sessionLifetime is how long a stored session waits for its client if no replica holds it, as after a restart.
+// One that is not used again is then left to the server to expire.
 const sessionLifetime = 24 * time.Hour
 
 // sessionRecord is a client's session at an HTTP server, as any replica needs it.

@@ -30,7 +30,7 @@ type List struct {
 
 	data     []byte
 	digest   string
-	lifetime time.Duration // as the server gave it, or 0
+	lifetime time.Duration // the server's ttlMs, a second at least, or 0 if it gave none
 	size     int
 	fault    string // the first item that had to be mended or left out
 	users    int    // guarded by the catalogue's lock

@@ -151,7 +151,7 @@ func (p *Process) write() {
 	}
 }
 
-// logErrors copies standard error to the log, within bounds.
+// logErrors copies standard error to the log, at up to 20 lines a second after a first burst.
 func (p *Process) logErrors(stderr io.Reader) {
 	limiter, reader, skipping := rate.NewLimiter(20, 200), bufio.NewReaderSize(stderr, 16<<10), false
 	for {

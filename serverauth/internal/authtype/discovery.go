@@ -199,7 +199,8 @@ type resourceMetadata struct {
 	Scopes               []string       `json:"scopes_supported"`
 }
 
-// protectedResource reads the server's RFC 9728 metadata into a, and returns the issuer that it names.
+// protectedResource reads the server's RFC 9728 metadata into a, and returns the issuer that it names. It tries the URLs
+// in the server's 401, and then the well-known ones for its path and its root.
 func (d *discovery) protectedResource(ctx context.Context, a *authority) (string, error) {
 	challenge := d.challenge.Swap(nil)
 	if challenge == nil {

@@ -57,7 +57,7 @@ func New(ctx context.Context, db *store.DB, fixed *rsa.PrivateKey) (*Signer, err
 type Request struct {
 	Issuer   string
 	Server   string
-	Audience string // optional
+	Audience string // none by default, only because PyJWT refuses an aud that it was not told to expect
 	Lifetime time.Duration
 	Person   string // the caller's id
 	Claims   []byte // a JSON object
