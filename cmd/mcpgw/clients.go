@@ -107,7 +107,7 @@ func (a *app) clientConfigCommand() *cobra.Command {
 
 func targetsOf(cfg *config.Config, slugs []string, withKey bool) ([]clientconfig.Target, error) {
 	if len(slugs) == 0 {
-		slugs = slices.Sorted(maps.Keys(cfg.Servers))
+		slugs = slices.DeleteFunc(slices.Sorted(maps.Keys(cfg.Servers)), func(slug string) bool { return cfg.Servers[slug].Disabled })
 	}
 	var targets []clientconfig.Target
 	for _, slug := range slugs {

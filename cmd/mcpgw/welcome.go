@@ -4,10 +4,8 @@ import (
 	"bytes"
 	"fmt"
 	"io"
-	"maps"
 	"net"
 	"path/filepath"
-	"slices"
 	"strings"
 	"text/tabwriter"
 
@@ -38,10 +36,14 @@ func (w welcome) print(to io.Writer) {
 	}
 	fmt.Fprint(out, "Servers:\n\n")
 	table, demo := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0), ""
-	for _, slug := range slices.Sorted(maps.Keys(w.cfg.Servers)) {
-		fmt.Fprintf(table, "  %s\t%s/%s/mcp\n", slug, w.cfg.PublicURL, slug)
-		if s := w.cfg.Servers[slug]; demo == "" && s.URL == config.DemoURL && s.Accepts(config.AcceptAPIKey) {
-			demo = slug
+	for _, s := range w.cfg.SortedServers() {
+		if s.Disabled {
+			fmt.Fprintf(table, "  %s\tdisabled\n", s.Slug)
+			continue
+		}
+		fmt.Fprintf(table, "  %s\t%s/%s/mcp\n", s.Slug, w.cfg.PublicURL, s.Slug)
+		if demo == "" && s.URL == config.DemoURL && s.Accepts(config.AcceptAPIKey) {
+			demo = s.Slug
 		}
 	}
 	fmt.Fprintf(table, "  all in one\t%s/mcp\n", w.cfg.PublicURL)

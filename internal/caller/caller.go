@@ -63,6 +63,8 @@ type Caller struct {
 	// Voucher names the keys or the endpoint that vouched for an external token.
 	Voucher string
 	GrantID string
+	// InConsole marks a request that the console makes for a browser. The bridge makes it, whatever the server's era.
+	InConsole bool
 	// Token is the caller's own token, if it may be passed on. IdP holds what token exchange can trade.
 	Token   string
 	IdP     IdPTokens

@@ -6,6 +6,7 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
+	"maps"
 	"net/http"
 	"net/url"
 	"os"
@@ -38,6 +39,11 @@ type Listing struct {
 type Image struct {
 	Type, Digest string
 	Data         []byte
+}
+
+// SortedServers returns the servers in the order of their names in the file.
+func (c *Config) SortedServers() []*Server {
+	return slices.SortedFunc(maps.Values(c.Servers), func(a, b *Server) int { return cmp.Compare(a.Slug, b.Slug) })
 }
 
 // Name returns what people call the server.
@@ -73,7 +79,7 @@ func (l *loader) loadIcon(s *Listing) (err error) {
 	case strings.HasPrefix(s.Icon, "data:"):
 		data, err = decodeDataURI(s.Icon)
 	case parseErr == nil && u.Scheme == "https":
-		if s.Icon = u.String(); u.Hostname() == "" || u.User != nil || len(s.Icon) > maxIconURL {
+		if s.Icon = u.String(); u.Hostname() == "" || strings.ContainsAny(u.Host, ";,'*") || u.User != nil || len(s.Icon) > maxIconURL {
 			return fmt.Errorf("the URL needs a host, no password, and at most %d characters", maxIconURL)
 		}
 		return nil

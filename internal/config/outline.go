@@ -5,6 +5,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"go.yaml.in/yaml/v3"
 
@@ -46,7 +47,10 @@ func Outline(path string, getenv Getenv) *Config {
 		Listen    string `yaml:"listen"`
 		PublicURL string `yaml:"public_url"`
 		TLS       *struct{}
-		Servers   map[string]struct{ Accept []string }
+		Servers   map[string]struct {
+			Accept   []string
+			Disabled string // which may be a variable
+		}
 	}
 	if peek(path, &file) != nil || file.Servers == nil {
 		return nil
@@ -65,7 +69,8 @@ func Outline(path string, getenv Getenv) *Config {
 		for i, way := range s.Accept {
 			s.Accept[i] = Keyword(way, AcceptAPIKey, AcceptOAuth, AcceptAnonymous)
 		}
-		cfg.Servers[slug] = &Server{Slug: slug, Accept: s.Accept}
+		disabled, _ := expand(s.Disabled, getenv, os.ReadFile)
+		cfg.Servers[slug] = &Server{Slug: slug, Accept: s.Accept, Disabled: slices.Contains([]string{"true", "yes", "on"}, fold(disabled))}
 	}
 	return cfg
 }

@@ -57,7 +57,7 @@ func (g *Gateway) route(ctx context.Context, cancel context.CancelCauseFunc, a *
 // relays reports whether the client and the server have an era and a transport in common, with nothing to rename.
 func (g *Gateway) relays(ctx context.Context, d *destination, m *message) (bool, error) {
 	switch {
-	case d.server.Transport != config.TransportHTTP || d.session.Own:
+	case d.server.Transport != config.TransportHTTP || d.session.Own || d.caller.InConsole:
 		return false, nil
 	case d.Items.Restricts() && d.session.ID != "": // the session is from before the policy, which only the bridge applies
 		return false, relay.UnknownSession()

@@ -15,7 +15,9 @@ import (
 	"github.com/mcpgw/mcpgw/internal/operate/admin"
 	"github.com/mcpgw/mcpgw/internal/operate/console"
 	"github.com/mcpgw/mcpgw/internal/operate/control"
+	"github.com/mcpgw/mcpgw/internal/operate/mcpregistry"
 	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
+	"github.com/mcpgw/mcpgw/internal/pages"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
@@ -130,6 +132,8 @@ func (g *Gateway) routes(snap *snapshot) *httpapi.Mux {
 	}))
 	snap.admin.Register(mux)
 	(&console.Console{Admin: snap.admin, SignIn: snap.signIn, Approvals: snap.approvals}).Register(mux)
+	(&mcpregistry.Registry{Config: snap.cfg, Usable: func(r *http.Request) ([]*config.Server, error) { return g.usable(snap, r) }}).Register(mux)
+	mux.Handle("GET "+config.IconPath+"{digest}", pages.Icons(snap.cfg))
 	snap.signIn.Register(mux)
 	snap.oauth.Register(mux)
 	snap.connect.Register(mux)

@@ -182,7 +182,9 @@ func (c *ruled) claim(ctx context.Context, call *rules.Call, asked rules.Verdict
 // client names what the call came through. A client that registered itself chose its own name.
 func (c *ruled) client(ctx context.Context) string {
 	who := c.d.caller
-	if who.GrantID != "" {
+	if who.InConsole {
+		return "The console"
+	} else if who.GrantID != "" {
 		if grant, _ := c.d.snap.auth.Grants.Get(ctx, who.GrantID); grant != nil && grant.ClientName != "" {
 			return "An app that calls itself " + grant.ClientName
 		}

@@ -1,9 +1,10 @@
-// Package pages renders the gateway's HTML. Pages need no JavaScript and load nothing from anywhere: the one stylesheet
+// Package pages renders the gateway's HTML. Pages need no JavaScript and load nothing but servers' icons: the one stylesheet
 // and the one optional script are inline, and the Content-Security-Policy allows them by hash.
 package pages
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/sha256"
 	"embed"
 	"encoding/base64"
@@ -37,18 +38,21 @@ func New(source fs.FS, functions template.FuncMap, names ...string) Page {
 		t := template.New("layout.html").Funcs(functions).Funcs(template.FuncMap{
 			"style":  func() template.CSS { return template.CSS(style) },
 			"script": func() template.JS { return template.JS(script) },
+			"label":  Label, "initial": initial,
 		})
 		return template.Must(template.Must(t.ParseFS(files, "layout.html")).ParseFS(source, names...))
 	})}
 }
 
-// policy has no form-action, which browsers also apply to the redirect that follows consent.
+const policyHeader = "Content-Security-Policy"
+
+// policy has no form-action, which browsers also apply to the redirect that follows consent. It ends in img-src, to which AllowIcons adds.
 var policy = sync.OnceValue(func() string {
 	hash := func(text string) string {
 		sum := sha256.Sum256([]byte(text))
 		return "'sha256-" + base64.StdEncoding.EncodeToString(sum[:]) + "'"
 	}
-	return "default-src 'none'; img-src data:; style-src " + hash(style) + "; script-src " + hash(script) + "; frame-ancestors 'none'; base-uri 'none'"
+	return "default-src 'none'; style-src " + hash(style) + "; script-src " + hash(script) + "; frame-ancestors 'none'; base-uri 'none'; img-src 'self' data:"
 })
 
 func protect(h http.Header) {
@@ -66,7 +70,7 @@ func Write[T any](w http.ResponseWriter, status int, page Page, data T) error {
 	h := w.Header()
 	protect(h)
 	h.Set("Content-Type", "text/html; charset=utf-8")
-	h.Set("Content-Security-Policy", policy())
+	h.Set(policyHeader, cmp.Or(h.Get(policyHeader), policy()))
 	h.Set("X-Frame-Options", "DENY")
 	h.Set("X-Content-Type-Options", "nosniff")
 	w.WriteHeader(status)
@@ -116,10 +120,13 @@ func Refuse(w http.ResponseWriter, r *refusal.Refusal) int {
 }
 
 // Label makes a name that a stranger chose fit to show: short, on one line, and without characters that reorder or hide text.
-func Label(name string) string {
-	runes := []rune(strings.Join(strings.FieldsFunc(name, func(r rune) bool { return r == ' ' || !unicode.IsPrint(r) }), " "))
-	if len(runes) > 80 {
-		return string(runes[:79]) + "…"
+func Label(name string) string { return Line(name, 80) }
+
+// Line is Label for text of up to so many characters.
+func Line(text string, most int) string {
+	runes := []rune(strings.Join(strings.FieldsFunc(text, func(r rune) bool { return r == ' ' || !unicode.IsPrint(r) }), " "))
+	if len(runes) > most {
+		return string(runes[:most-1]) + "…"
 	}
 	return string(runes)
 }

@@ -27,6 +27,7 @@ const (
 	UserNotAllowed        Reason = "user_not_allowed"
 	WrongWorkspace        Reason = "wrong_workspace"
 	ServerNotGranted      Reason = "server_not_granted"
+	ServerDisabled        Reason = "server_disabled"
 	MissingScope          Reason = "missing_scope"
 	MissingRole           Reason = "missing_role"
 	ClaimMismatch         Reason = "claim_mismatch"
@@ -110,6 +111,7 @@ var kinds = []Kind{
 	{UserNotAllowed, 403, "forbidden", 0, "Add the caller to the server's `access` or, if the organisation refuses the token, its `sub` to `allowed_users`."},
 	{WrongWorkspace, 403, "forbidden", 0, "Add the workspace to the server's `workspaces`, or use a credential of a workspace that it lists."},
 	{ServerNotGranted, 403, "forbidden", 0, "Add the server to the credential's `servers`."},
+	{ServerDisabled, 403, "forbidden", 0, "Remove `disabled` from the server's settings."},
 	{MissingScope, 403, "forbidden", 0, "Give the credential the scope `mcp.invoke`, or set the organisation's `default_scopes` for tokens with no scope claim."},
 	{MissingRole, 403, "forbidden", 0, "Use a credential whose role has the permission."},
 	{ClaimMismatch, 403, "forbidden", 0, "Give the user the claim at the provider, or change `claimValues`."},

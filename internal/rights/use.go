@@ -50,6 +50,9 @@ func (r *Rights) MayUse(at Place) error {
 		return err
 	}
 	_, err := r.Admission(at.Server)
+	if err == nil && at.Server.Disabled { // last, so that only those who could use it learn of it
+		return refusal.Newf(refusal.ServerDisabled, "The server %q is disabled", slug)
+	}
 	return err
 }
 

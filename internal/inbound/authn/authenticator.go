@@ -147,6 +147,8 @@ func (a *Authenticator) identify(ctx context.Context, at Attempt) (*caller.Calle
 	switch {
 	case err != nil:
 		return nil, err
+	case grants.IsPass(credential):
+		return a.Grants.ByPass(ctx, credential, at.Route)
 	case credential != "":
 		return a.cached(ctx, cacheKey{credential: digest(credential)}, at.Address, func() (*caller.Caller, time.Time, error) {
 			return a.resolve(ctx, credential)

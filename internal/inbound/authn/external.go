@@ -84,7 +84,7 @@ func (a *Authenticator) byServerToken(ctx context.Context, at Attempt) (*caller.
 // isGatewayCredential keeps the gateway's own secrets from being sent to a provider for introspection.
 func (a *Authenticator) isGatewayCredential(text string) bool {
 	parsed, _ := jose.Parse(text)
-	return a.Accounts.LooksLikeKey(text) || a.Grants.IsOwn(parsed) || grants.IsRefreshToken(text)
+	return a.Accounts.LooksLikeKey(text) || a.Grants.IsOwn(parsed) || grants.IsRefreshToken(text) || grants.IsPass(text)
 }
 
 func (a *Authenticator) resolveServerToken(ctx context.Context, s *config.Server, token, beside string) (*caller.Caller, time.Time, error) {

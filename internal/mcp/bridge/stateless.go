@@ -15,7 +15,7 @@ import (
 // stateless calls a server of the modern era over HTTP.
 type stateless struct {
 	wire *wire
-	// mirrors holds, by person and tool, the arguments that the server wants in headers. Legacy clients do not send those.
+	// mirrors holds, by person and tool, the arguments that the server wants in headers. Legacy clients and the console do not send those.
 	mirrors *lru.Cache[string, []mirror]
 }
 
@@ -54,7 +54,7 @@ func (s *stateless) call(ctx context.Context, r *Request, out Sink) (rpc.Object,
 	switch {
 	case err == nil && r.Method == rpc.Discover:
 		return describeModern(result)
-	case rpc.HasCode(err, rpc.CodeHeaderMismatch) && r.Method == rpc.ToolsCall && !r.Client.Modern && s.learnMirrors(ctx, r):
+	case rpc.HasCode(err, rpc.CodeHeaderMismatch) && r.Method == rpc.ToolsCall && (!r.Client.Modern || r.Caller.InConsole) && s.learnMirrors(ctx, r):
 		return s.post(ctx, r, out) // a server that finds headers missing has not run the call
 	}
 	return result, err

@@ -22,6 +22,7 @@ type Server struct {
 	Name      string             `json:"name"`
 	Transport string             `json:"transport"`
 	AuthType  string             `json:"auth_type"`
+	Disabled  bool               `json:"disabled,omitzero"`
 	Health    telemetry.Health   `json:"health"`
 	Minutes   []telemetry.Minute `json:"minutes,omitempty"`
 }
@@ -31,7 +32,7 @@ func (s *Service) Servers(_ context.Context, r *Reach, p Paging) (*Page[*Server]
 	var all []*Server
 	for _, slug := range slices.Sorted(maps.Keys(s.Config.Servers)) {
 		if settings := s.Config.Servers[slug]; r.serves(settings) {
-			all = append(all, &Server{Name: slug, Transport: settings.Transport, AuthType: settings.AuthType})
+			all = append(all, &Server{Name: slug, Transport: settings.Transport, AuthType: settings.AuthType, Disabled: settings.Disabled})
 		}
 	}
 	page := pageFrom(all, p, func(server *Server) string { return server.Name })

@@ -135,7 +135,10 @@ func providerRemedy(err error, otherwise string) string {
 }
 
 func (g *Gateway) examineServer(ctx context.Context, srv Server, l *List) {
-	l.Subject = srv.Slug
+	if l.Subject = srv.Slug; srv.Disabled {
+		l.Add("config", Skipped, "the server is disabled", "")
+		return
+	}
 	examineValidator(ctx, g.Auth.ServerValidator(srv.Slug), "jwt_validation", l)
 	if srv.ExternalAuth != nil {
 		g.examineSignIn(ctx, srv.Slug, l)

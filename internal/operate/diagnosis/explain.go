@@ -88,7 +88,7 @@ func (g *Gateway) retell(r *http.Request, q *Question, c Rehearsal, steps *List)
 		steps.Add(item.step, OK, item.name+" is allowed", "")
 	}
 	if q.Tool == "" {
-		steps.Add("tool policy and limits", Skipped, "they apply to a tool; pass --tool", "")
+		steps.Add("tool policy and limits", Skipped, "they apply to a tool; name one", "")
 	} else {
 		if c.Allowed != nil {
 			return nil, "tool policy", c.Allowed
@@ -136,7 +136,7 @@ func (g *Gateway) retell(r *http.Request, q *Question, c Rehearsal, steps *List)
 // retellRules notes each rule's verdict. It opens and spends no approval.
 func retellRules(c Rehearsal, steps *List) error {
 	for _, rule := range c.Rules[len(c.Verdicts):] {
-		steps.Add(rule.Name(), Skipped, "it decides by the call; pass --arguments", "")
+		steps.Add(rule.Name(), Skipped, "it decides by the call; give its arguments", "")
 	}
 	for _, v := range c.Verdicts {
 		switch when := cmp.Or(v.When, "a rule without when"); {
@@ -176,6 +176,7 @@ func retellAdmission(who *caller.Caller, server *config.Server, err error, steps
 		{"workspace", who.Workspace + ", of the organisation " + who.Organisation, refusal.WrongWorkspace},
 		{"server", server.Slug + " is granted", refusal.ServerNotGranted},
 		{"access", admitted, refusal.UserNotAllowed},
+		{"enabled", "the server is not disabled", refusal.ServerDisabled},
 		{"kill switches", "none applies", refusal.KillSwitch},
 	} {
 		if refusal.Is(err, check.reason) {

@@ -5,7 +5,6 @@ import (
 	"context"
 	"embed"
 	"errors"
-	"maps"
 	"net/http"
 	"net/url"
 	"slices"
@@ -32,8 +31,8 @@ type consentView struct {
 	Configured        bool
 	User, Provider    string // one is set: who is signed in, or where the user will sign in
 	LocalSignIn       bool
-	Server            string   // if the request is for one
-	Servers           []string // otherwise, if the user is known
+	Server            *config.Server   // if the request is for one
+	Servers           []*config.Server // otherwise, if the user is known
 	ReadOnly          bool
 	Upstream          bool
 	ReturnTo          string
@@ -74,6 +73,9 @@ func (s *Server) authorize(w http.ResponseWriter, r *http.Request) error {
 			return pages.Write(w, pages.Refuse(w, refusal.From(err)), refusedPage, refusedView{view, refusal.From(err).Description})
 		}
 	}
+	if view.Server != nil {
+		pages.AllowIcons(w, view.Server)
+	}
 	return pages.Write(w, http.StatusOK, consentPage, view)
 }
 
@@ -109,9 +111,9 @@ func (s *Server) consentView(ctx context.Context, req *request, session *signin.
 		view.User, who, view.ReadOnly = session.Name(), session.Caller, view.ReadOnly || session.Caller.ReadOnly()
 	}
 	if server != nil {
-		view.Server, view.Upstream = server.Slug, s.upstreams.WantsConsent(ctx, who, server.Slug)
+		view.Server, view.Upstream = server, s.upstreams.WantsConsent(ctx, who, server.Slug)
 	} else if who != nil {
-		view.Servers = slices.DeleteFunc(slices.Sorted(maps.Keys(s.cfg.Servers)), func(slug string) bool { return who.MayUse(rights.Place{Server: s.cfg.Servers[slug]}) != nil })
+		view.Servers = slices.DeleteFunc(s.cfg.SortedServers(), func(server *config.Server) bool { return who.MayUse(rights.Place{Server: server}) != nil })
 	}
 	return view
 }

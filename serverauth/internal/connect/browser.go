@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/mcpgw/mcpgw/internal/caller"
+	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/signin"
 	"github.com/mcpgw/mcpgw/internal/oauthclient"
@@ -71,7 +72,7 @@ func (s *Service) document(w http.ResponseWriter, r *http.Request) error {
 
 func (s *Service) openLink(r *http.Request) (*link, *signin.Session, error) {
 	l, err := s.links().Open(r.URL.Query().Get("link"), "")
-	if err != nil || s.Sources[l.Server] == nil {
+	if err != nil || !s.connectable(l.Server) {
 		return nil, nil, refusal.New(refusal.BadRequest, "This link has expired or is incomplete; call the connect tool again for a new one", err)
 	}
 	session, err := s.SignIn.Session(r)
@@ -79,14 +80,16 @@ func (s *Service) openLink(r *http.Request) (*link, *signin.Session, error) {
 }
 
 type askView struct {
-	Server, Name, Host, Here, Token string
-	ByCode, Shared                  bool
-	Other                           string // who is signed in, if that is not who asked
+	Server                  *config.Server
+	Name, Host, Here, Token string
+	ByCode, Shared          bool
+	Other                   string // who is signed in, if that is not who asked
 }
 
 func (s *Service) askView(w http.ResponseWriter, r *http.Request, l *link, byCode bool) askView {
+	pages.AllowIcons(w, s.Config.Servers[l.Server])
 	return askView{
-		Server: l.Server, Name: pages.Label(l.Name), Here: r.URL.RequestURI(), Token: s.SignIn.FormToken(w, r), ByCode: byCode, Shared: s.Sources[l.Server].Book().Shared(),
+		Server: s.Config.Servers[l.Server], Name: pages.Label(l.Name), Here: r.URL.RequestURI(), Token: s.SignIn.FormToken(w, r), ByCode: byCode, Shared: s.Sources[l.Server].Book().Shared(),
 	}
 }
 

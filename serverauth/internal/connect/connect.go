@@ -99,7 +99,7 @@ const (
 func (s *Service) SharedStatus(ctx context.Context) map[string]string {
 	states := map[string]string{}
 	for slug, source := range s.Sources {
-		if !source.Book().Shared() {
+		if !source.Book().Shared() || !s.connectable(slug) {
 			continue
 		}
 		switch conn, err := source.Book().Connection(ctx, authtype.Everyone.ID()); {
@@ -114,9 +114,13 @@ func (s *Service) SharedStatus(ctx context.Context) map[string]string {
 	return states
 }
 
+func (s *Service) connectable(server string) bool {
+	return s.Sources[server] != nil && !s.Config.Servers[server].Disabled
+}
+
 // mayConnect is asked before the browser leaves for the server's consent, and again before the result is kept.
 func (s *Service) mayConnect(ctx context.Context, c *caller.Caller, server string) error {
-	if s.Sources[server] == nil {
+	if !s.connectable(server) {
 		return errNoServer()
 	}
 	book := s.Sources[server].Book()
@@ -142,10 +146,12 @@ func (s *Service) reaches(c *caller.Caller, slug string) error {
 	case c.Key != nil:
 		held = c.As(config.AcceptAPIKey)
 	}
-	if server := s.Config.Servers[slug]; server == nil || held.MayUse(rights.Place{Server: server}) != nil {
-		return refusal.Newf(refusal.ServerNotGranted, "This sign-in does not have access to that server")
+	if server := s.Config.Servers[slug]; server != nil {
+		if err := held.MayUse(rights.Place{Server: server}); err == nil || refusal.Is(err, refusal.ServerDisabled) {
+			return nil
+		}
 	}
-	return nil
+	return refusal.Newf(refusal.ServerNotGranted, "This sign-in does not have access to that server")
 }
 
 func errNoServer() error {

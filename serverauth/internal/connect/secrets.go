@@ -29,7 +29,7 @@ type secretsView struct {
 type field struct{ Name, Label, HelpURL string }
 
 func (s *Service) showSecrets(w http.ResponseWriter, status int, view secretsView) error {
-	settings := s.Config.Servers[view.Server]
+	settings := view.Server
 	if u, err := url.Parse(settings.URL); err == nil {
 		view.Host = u.Host
 	}
