@@ -144,6 +144,7 @@ func (t *Trail) Record(e Event) {
 }
 
 // allowRefusal limits the refusals of each source, and those of all strangers together.
+// A source gets 10 a second after a burst of 200, and the strangers ten times that. An events_dropped event counts the rest.
 func (t *Trail) allowRefusal(source string) bool {
 	own, known := t.refused.Get(source)
 	if !known {

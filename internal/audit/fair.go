@@ -66,6 +66,8 @@ func (g *group) divide(room int, over map[string]int) {
 }
 
 // entry is a stored event with the path to its share: its source, and then its type.
+// So room is shared between providers, then between each one's people, their keys and the types of event. The users and keys
+// that someone makes share half of that person's room, unless that is a gateway-wide ADMIN. A stranger counts by address.
 type entry struct{ id, path string }
 
 func entryOf(r *record) entry {

@@ -53,6 +53,7 @@ func (r *Rights) Covers(other *Rights) error {
 }
 
 // Oversees is the part of Covers that concerns administration. It is enough for ending what other stands for.
+// Revoking, disabling and removing take no more than this, so that a restricted admin can still act in an emergency.
 func (r *Rights) Oversees(other *Rights) error {
 	admin := r.Can(Administer)
 	switch {

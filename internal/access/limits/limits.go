@@ -99,6 +99,7 @@ func (b *Bill) add(call *Call, now time.Time, owner, list string, limits []confi
 
 // CounterPrefix starts the ids of a limit's counters. It leaves out the limit's value and its place in the list,
 // so that raising a budget or reordering the file keeps what was spent.
+// A new id, type or period starts a new counter, and so do new conditions in a limit that has no id.
 func CounterPrefix(owner, list string, m *config.Limit) string {
 	id := url.PathEscape(m.ID)
 	if id == "" && len(m.Conditions) > 0 {
@@ -142,6 +143,7 @@ func (call *Call) amount(kind string) float64 {
 	return 1
 }
 
+// attribute returns what a policy's conditions and groups see. A caller without a key has its account in place of api_key.
 func (call *Call) attribute(key string) string {
 	switch c := call.Caller; key {
 	case "api_key":

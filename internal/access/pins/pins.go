@@ -150,6 +150,7 @@ func (p *Pins) news(tools []*catalog.Item) map[string]*Version {
 }
 
 // Observe notes and audits how tools that a server has just listed differ from its record, which it returns.
+// Each version is audited once, as tool_changed or tool_added.
 func (b *Book) Observe(ctx context.Context, server string, tools []*catalog.Item) (*Pins, error) {
 	pins, err := b.Get(ctx, server)
 	// Past the quota a difference goes unrecorded for a while. It is still not approved.

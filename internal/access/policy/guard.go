@@ -37,6 +37,7 @@ func forbidden(tool string, cause error) error {
 }
 
 // Allow refuses a call to a tool that the caller may not use. It says no more than that the tool is not there.
+// Under pin_tools: block, that includes a tool which the server does not list, so a client gains nothing by not listing.
 func (g *Guard) Allow(ctx context.Context, tool string) error {
 	if err := g.Check(tool); err != nil {
 		return forbidden(tool, err)

@@ -21,6 +21,7 @@ import (
 )
 
 // Items decides which of one server's prompts and resources one caller may use. Either policy may be nil.
+// They cover lists, templates, reads, subscriptions and completions, but not what a tool or a prompt embeds in its result.
 type Items struct {
 	Prompts, Resources *config.ToolPolicy
 	Claims             claims.Set

@@ -179,6 +179,7 @@ func (b *Board) announce(ctx context.Context) error {
 }
 
 // Check refuses a request that a switch covers. tool is empty unless the request calls one.
+// So a switch on a tool leaves it in lists. tool is the server's own name for it, even where /mcp shortens that.
 func (b *Board) Check(c *caller.Caller, server, tool string) error {
 	thrown := b.List()
 	for i := range thrown {

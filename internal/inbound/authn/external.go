@@ -87,6 +87,8 @@ func (a *Authenticator) isGatewayCredential(text string) bool {
 	return a.Accounts.LooksLikeKey(text) || a.Grants.IsOwn(parsed) || grants.IsRefreshToken(text) || grants.IsPass(text)
 }
 
+// resolveServerToken returns a caller who may use that one server, needs no mcp.invoke, and administers nothing. A gateway
+// credential beside the token must be valid too. A token that names no user counts only then, as that credential's holder.
 func (a *Authenticator) resolveServerToken(ctx context.Context, s *config.Server, token, beside string) (*caller.Caller, time.Time, error) {
 	parsed, _ := jose.Parse(token)
 	c, until, err := a.validate(ctx, a.servers[s.Slug], token, parsed)

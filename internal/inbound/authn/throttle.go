@@ -33,6 +33,7 @@ func NewThrottle(db *store.DB) *Throttle {
 }
 
 // Failed counts err if it means a bad credential. It returns err or, past the limit, a refusal with status 429.
+// A credential that is missing, has expired or only lacks a right is no guess, and is not counted.
 func (t *Throttle) Failed(ctx context.Context, address string, err error) error {
 	r := refusal.From(err)
 	if address == "" || r.Reason.Kind().Status != http.StatusUnauthorized || r.Reason == refusal.MissingCredential || r.Reason == refusal.Expired {

@@ -137,6 +137,7 @@ func (v *Validator) Validate(ctx context.Context, text string, parsed *jose.Toke
 	if err := v.checkTimes(t, time.Now()); err != nil {
 		return nil, err
 	}
+	// email_id stands in for email, in the claim rules too.
 	if !t.Claims.Has("email") {
 		t.Claims.Put("email", t.Claims.String("email_id"))
 	}
@@ -231,6 +232,7 @@ func (v *Validator) prove(ctx context.Context, text string, parsed *jose.Token) 
 	return p, err
 }
 
+// verify checks a JWT's signature and form. Its typ may be absent, JWT or at+jwt, with or without "application/".
 func (v *Validator) verify(ctx context.Context, t *jose.Token) error {
 	if typ := t.Header.String("typ"); !slices.Contains([]string{"", "jwt", "at+jwt"}, strings.TrimPrefix(strings.ToLower(typ), "application/")) {
 		return invalid(fmt.Errorf("the token's typ is %.40q, which is not that of an access token", typ))

@@ -153,6 +153,8 @@ func (p *provider) authorizationURL(ctx context.Context, state string, f *flow) 
 }
 
 // scopes returns what the provider is asked for.
+// Without a configured scope, that is openid and whichever of email, profile and offline_access it lists. One that lists no
+// scopes is asked for the first three.
 func (p *provider) scopes(server *egress.AuthServer) []string {
 	scopes, supported := []string(p.settings.Scope), server.Scopes
 	if len(scopes) == 0 {

@@ -58,6 +58,7 @@ func (s *Server) asserted(r *http.Request, form url.Values) (*grants.Tokens, err
 	if g.Scopes, err = assertedScopes(t.Claims, form.Get("scope")); err != nil {
 		return nil, err
 	}
+	// An ID-JAG that has not been used yet can be revoked like any other token of its provider.
 	if err := s.auth.Revoked.Check(ctx, idp.Tags(form.Get("assertion"), t, t.Claims)...); err != nil {
 		return nil, refusedAssertion(err)
 	}

@@ -79,6 +79,7 @@ func (s *Server) client(ctx context.Context, id string) (*client, error) {
 }
 
 // keep notes that a user has allowed the client, which puts it out of reach of a flood of registrations.
+// It then expires only when it has been idle for about 90 days more than refresh_token_ttl.
 func (s *Server) keep(ctx context.Context, c *client) error {
 	lifetime := 90*24*time.Hour + s.cfg.OAuth.RefreshTokenTTL.Std()
 	kept := *c

@@ -59,6 +59,8 @@ func (a *API) revoke(w http.ResponseWriter, r *http.Request) error {
 var pasted = regexp.MustCompile(`(?i)^\x{feff}?[\s"'\x60]*(authorization:\s*|[\w-]+"?:\s+)?"?(bearer\s+)?|[\s"'\x60,;]+$`)
 
 // Revoke ends a token of c's own or, if c's role allows it, anyone's.
+// What could match no token is refused with 404. What cannot be checked must be exact, or nothing is ended: an opaque token,
+// each character of a refresh token, and a URL as issuer while some provider has no rule on iss.
 func (a *API) Revoke(ctx context.Context, c *caller.Caller, target Revocation) error {
 	var err error
 	target.Token, target.JTI, target.Issuer = pasted.ReplaceAllString(target.Token, ""), strings.TrimSpace(target.JTI), strings.TrimSpace(target.Issuer)
