@@ -11,10 +11,11 @@ import (
 	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
 )
 
-// At the provider, ana and lee are of the team, lee leads it, and oz is an outsider.
+// At the provider, ana, lee and sam are of the team, lee leads it, and oz is an outsider.
 const accounts = `{"accounts":{
 	"ana":{"claims":{"email":"ana@example.com","groups":["staff"]}},
 	"lee":{"claims":{"email":"lee@example.com","groups":["staff","leads"]}},
+	"sam":{"claims":{"email":"sam@example.com","groups":["staff"]}},
 	"oz":{"claims":{"email":"oz@example.com","groups":["guests"]}}}}`
 
 // newLinear returns a server behind an authorization server of its own, and a function that says whose a token is.

@@ -77,6 +77,7 @@ func followTheRest(t *testing.T, page *gwtest.Tutorial, gateway *gwtest.Client) 
 	const merge = "merge_pull_request"
 	link := ana.link("github__" + merge)
 	signInAt(t, link, "oz").Shows(http.StatusForbidden, "not allowed")
+	signInAt(t, link, "sam").Shows(http.StatusForbidden, "does not wait for you")
 	signInAt(t, link, "ana").Shows(http.StatusOK, "waits for someone else").Submit("decision", "allow").Shows(http.StatusForbidden)
 	equal(t, "the link before the approval", []string{ana.link("github__" + merge)}, link)
 	approval := signInAt(t, link, "lee").Shows(http.StatusOK, "ana@example.com", merge)
