@@ -1,10 +1,12 @@
 # mcpgw serves each server below at http://127.0.0.1:8788/NAME/mcp, and all of them together at /mcp.
 # "mcpgw check" validates this file, and docs/configuration.md lists every key.
+# "mcpgw schema" prints the JSON Schema from which an editor completes it.
 # ${NAME} reads an environment variable, and ${file:path} a file.
 
 servers:
-  # A built-in server with the tools echo, countdown and whoami.
   demo:
+    title: Demo
+    description: A built-in server with the tools echo, countdown and whoami.
     url: builtin:demo
     user_identity_forwarding: {method: jwt_header}
 

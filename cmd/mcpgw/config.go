@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 
 	"github.com/spf13/cobra"
 
@@ -12,7 +13,7 @@ import (
 
 func (a *app) initCommand() *cobra.Command {
 	return &cobra.Command{
-		Use: "init", Short: "Write a commented starter config", Args: cobra.NoArgs,
+		Use: "init", Short: "Write a commented starter config, and its schema for editors", Args: cobra.NoArgs,
 		Example: "  mcpgw init\n  mcpgw init --config staging.yaml",
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			path, _ := a.path()
@@ -22,14 +23,32 @@ func (a *app) initCommand() *cobra.Command {
 			} else if err != nil {
 				return err
 			}
-			_, err = f.WriteString(config.Starter)
-			if err = errors.Join(err, f.Close()); err != nil {
-				return errors.Join(err, os.Remove(path))
+			text, schemaPath := config.Starter, filepath.Join(filepath.Dir(path), schemaFile)
+			schemaErr := saveSchema(schemaPath)
+			if schemaErr == nil {
+				text = "# yaml-language-server: $schema=./" + schemaFile + "\n" + text
+			}
+			if err := fill(f, text); err != nil {
+				return err
 			}
 			fmt.Fprintf(cmd.OutOrStdout(), "Wrote %s. Add your servers to it, then run mcpgw.\n", path)
+			if schemaErr != nil {
+				fmt.Fprintf(cmd.ErrOrStderr(), "It names no schema for editors: %v.\n", schemaErr)
+			} else {
+				fmt.Fprintf(cmd.OutOrStdout(), "Editors complete it from %s.\n", schemaPath)
+			}
 			return nil
 		},
 	}
+}
+
+// fill writes and closes a new file, or removes it.
+func fill(f *os.File, text string) error {
+	_, err := f.WriteString(text)
+	if err = errors.Join(err, f.Close()); err != nil {
+		return errors.Join(err, os.Remove(f.Name()))
+	}
+	return nil
 }
 
 type checkReport struct {

@@ -60,7 +60,7 @@ func newRoot() *cobra.Command {
 			root.AddCommand(cmd)
 		}
 	}
-	add("run", "Set up and run:", serve, a.initCommand(), a.checkCommand(), a.importCommand(), a.clientConfigCommand())
+	add("run", "Set up and run:", serve, a.initCommand(), a.checkCommand(), schemaCommand(), a.importCommand(), a.clientConfigCommand())
 	add("diagnose", "Find a fault:", a.doctorCommand(), a.explainCommand())
 	add("administer", "Administer, whether the gateway runs or not:", a.keysCommand(), a.usersCommand(), a.connectionsCommand(), a.toolsCommand(), a.grantsCommand(),
 		a.revokeCommand(), a.killSwitchCommand(), a.auditCommand(), a.callsCommand(), a.usageCommand(), a.signingKeyCommand(), a.backupCommand(), a.restoreCommand())

@@ -55,6 +55,9 @@ Where traces go, as OpenTelemetry defines it.
 .I servers.yaml
 The config, in the working directory.
 .TP
+.I servers.schema.json
+Its JSON Schema, which \fBmcpgw init\fR writes for editors.
+.TP
 .I .mcpgw/
 The default \fBdata_dir\fR, beside the config.
 It holds the embedded store.
@@ -83,7 +86,7 @@ func manCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if err := os.MkdirAll(args[0], 0o755); err != nil { //nolint:gosec // Everyone may read a manual.
+			if err := os.MkdirAll(args[0], 0o755); err != nil {
 				return err
 			}
 			return writeManPages(cmd.Root(), args[0], date)
@@ -111,7 +114,7 @@ func writeManPages(cmd *cobra.Command, dir string, date time.Time) error {
 		}
 	}
 	path := filepath.Join(dir, manName(cmd)+".1")
-	return os.WriteFile(path, []byte(manPage(cmd, date)), 0o644) //nolint:gosec // Everyone may read a manual.
+	return os.WriteFile(path, []byte(manPage(cmd, date)), 0o644)
 }
 
 func subcommands(cmd *cobra.Command) []*cobra.Command {

@@ -9,9 +9,9 @@ import (
 // CallLog bounds the record of calls. In the file, true or false may stand for the block.
 type CallLog struct {
 	Off          bool     `json:"off,omitzero" config:"-"`
-	Retention    Duration `json:"retention"`
-	MaxCalls     int      `json:"max_calls"`
-	PayloadBytes Bytes    `json:"payload_bytes"` // of all the arguments and results that log_payloads keeps
+	Retention    Duration `json:"retention"`     // how long a call is kept
+	MaxCalls     int      `json:"max_calls"`     // the most calls that are kept
+	PayloadBytes Bytes    `json:"payload_bytes"` // the room for all the arguments and results of log_payloads
 }
 
 func (c *CallLog) setDefaults() {

@@ -18,7 +18,7 @@ func (l *loader) check() {
 	c := l.cfg
 	l.applyEnv()
 	l.checkListener()
-	l.keyword("tenant_binding", &c.TenantBinding, "optional", "required")
+	l.keyword("tenant_binding", &c.TenantBinding, tenantBindings)
 	l.required("identity/issuer", c.Identity.Issuer)
 	l.required("data_dir", c.DataDir)
 	if literal := l.beside(c.DataDir); strings.HasPrefix(c.DataDir, "~") && isFile(filepath.Join(literal, "mcpgw.db")) {

@@ -37,7 +37,7 @@ func (l *loader) checkJWTValidation(path string, v *JWTValidation) {
 	}
 	l.checkAlgorithms(path+"/algorithms", v)
 	l.headerName(path+"/headerKey", v.HeaderKey)
-	l.keyword(path+"/introspectContentType", &v.IntrospectContentType, "application/json", "application/x-www-form-urlencoded")
+	l.keyword(path+"/introspectContentType", &v.IntrospectContentType, introspectionTypes)
 	unused, source := []string{"introspectContentType", "introspectClientId", "introspectClientSecret", "introspectCacheMaxAge"}, "without"
 	if l.has(path + "/introspectEndpoint") {
 		unused, source = []string{"algorithms", "cacheMaxAge", "headerPayloadMatch"}, "with"
@@ -69,7 +69,7 @@ func (l *loader) checkAlgorithms(path string, v *JWTValidation) {
 		if strings.EqualFold(alg, "HS256") && !slices.Contains(allowed, "HS256") {
 			l.errorf(index(path, i), "HS256 is allowed only with secret")
 		} else {
-			l.keyword(index(path, i), &v.Algorithms[i], allowed...)
+			l.keyword(index(path, i), &v.Algorithms[i], oneOf(allowed...))
 		}
 	}
 }
@@ -95,7 +95,7 @@ func (l *loader) inlineKeys(path string, set jsontext.Value) jsontext.Value {
 
 func (l *loader) checkRules(path string, rules claims.Rules) {
 	for name, rule := range rules {
-		rule.MatchType = Keyword(rule.MatchType, claims.Exact, claims.Contains, claims.ContainsAll, claims.Regex)
+		rule.MatchType = matchTypes.spell(rule.MatchType)
 		if err := rule.Compile(); err != nil {
 			l.errorf(path+"/"+name, "the rule for %q: %v", name, err)
 		} else if doubt := rule.Doubt(); doubt != "" {
@@ -127,10 +127,7 @@ func (l *loader) checkOAuth() {
 			c.GrantTypes = []string{"authorization_code", "refresh_token", GrantJWTBearer}
 		}
 		for j := range c.GrantTypes {
-			if Keyword(c.GrantTypes[j], "jwt-bearer") == "jwt-bearer" {
-				c.GrantTypes[j] = GrantJWTBearer
-			}
-			l.keyword(index(path+"/grant_types", j), &c.GrantTypes[j], "authorization_code", "refresh_token", "client_credentials", GrantJWTBearer)
+			l.keyword(index(path+"/grant_types", j), &c.GrantTypes[j], grantTypes)
 		}
 		if slices.Contains(c.GrantTypes, "authorization_code") && len(c.RedirectURIs) == 0 {
 			l.errorf(path, "a client with the authorization_code grant needs redirect_uris")
@@ -226,13 +223,13 @@ func (l *loader) checkClientAuth(path string, a *ClientAuth) {
 		l.onlyWith(path, "private_key", "certificate", "assertion_audience")
 	}
 	if a.AssertionAudience != "" {
-		l.keyword(path+"/assertion_audience", &a.AssertionAudience, "issuer", AudienceTokenEndpoint)
+		l.keyword(path+"/assertion_audience", &a.AssertionAudience, assertionAudiences)
 	}
 	if a.ClientSecret+a.PrivateKey != "" {
 		l.required(path+"/client_id", a.ClientID)
 	}
 	if a.TokenEndpointAuthMethod != "" {
-		l.keyword(path+"/token_endpoint_auth_method", &a.TokenEndpointAuthMethod, "client_secret_basic", "client_secret_post", "private_key_jwt", "none")
+		l.keyword(path+"/token_endpoint_auth_method", &a.TokenEndpointAuthMethod, clientAuthMethods)
 	}
 	if method := a.TokenEndpointAuthMethod; method == "private_key_jwt" {
 		l.required(path+"/private_key", a.PrivateKey)

@@ -22,23 +22,17 @@ func (m *Limit) Active() bool {
 
 const targetLLM, targetTools = "llm", "mcp_tools"
 
-func (*Limit) ignores(key string) (ok bool, warning string) {
-	switch key {
-	case "alert_threshold":
-		return true, "the gateway sends no alert; mcpgw usage shows what is spent"
-	case "next_usage_reset_at":
-		return true, "periodic_reset or periodic_reset_days alone says when a budget starts again"
-	case "workspace_id":
-		return true, "a limit belongs to the workspace or key in which it stands"
+func (*Limit) ignoredKeys() map[string]string {
+	return map[string]string{
+		"alert_threshold":     "the gateway sends no alert; mcpgw usage shows what is spent",
+		"next_usage_reset_at": "periodic_reset or periodic_reset_days alone says when a budget starts again",
+		"workspace_id":        "a limit belongs to the workspace or key in which it stands",
 	}
-	return false, ""
 }
-
-var units = []string{"rps", "rpm", "rph", "rpd", "rpw", "tps", "tpm", "tph", "tpd", "tpw"}
 
 // Window returns the length of a rate limit's window, or 0 if the unit is unknown.
 func (m *Limit) Window() time.Duration {
-	i := slices.Index(units, m.Unit)
+	i := slices.Index(units.words, m.Unit)
 	if i < 0 {
 		return 0
 	}
@@ -62,8 +56,8 @@ func (m *Limit) CheckUsage() error {
 }
 
 func (m *Limit) check() error {
-	m.Type, m.Unit = Keyword(m.Type, LimitRequests, LimitCost, LimitTokens), Keyword(m.Unit, units...)
-	m.Target, m.PeriodicReset = Keyword(m.Target, targetTools, targetLLM), strings.ToLower(m.PeriodicReset)
+	m.Type, m.Unit = limitTypes.spell(m.Type), units.spell(m.Unit)
+	m.Target, m.PeriodicReset = limitTargets.spell(m.Target), resets.spell(m.PeriodicReset)
 	usage, ofTokens := m.CreditLimit != nil, m.Window() > 0 && m.Unit[0] == 't'
 	switch {
 	case m.Type != "":
@@ -79,7 +73,7 @@ func (m *Limit) check() error {
 		return nil
 	case m.Target != "" && m.Target != targetTools:
 		return fmt.Errorf("target is %q, but must be mcp_tools", m.Target)
-	case m.Type != LimitRequests && m.Type != LimitCost && m.Type != LimitTokens:
+	case !limitTypes.has(m.Type):
 		return fmt.Errorf("type is %q, but must be requests, cost or tokens", m.Type)
 	case ofTokens && m.Type != LimitTokens:
 		return fmt.Errorf("the unit %s counts tokens, but type is %s", m.Unit, m.Type)
@@ -87,7 +81,7 @@ func (m *Limit) check() error {
 		return errors.New("periodic_reset_days is 1 to 365, and goes with credit_limit in place of periodic_reset")
 	case usage && (m.Unit != "" || m.Value != nil), !usage && m.PeriodicReset != "":
 		return errors.New("give either unit and value, or credit_limit and periodic_reset")
-	case usage && !slices.Contains([]string{"", "daily", "weekly", "monthly"}, m.PeriodicReset):
+	case usage && m.PeriodicReset != "" && !resets.has(m.PeriodicReset):
 		return fmt.Errorf("periodic_reset is %q, but must be daily, weekly or monthly", m.PeriodicReset)
 	case !usage && m.Window() == 0:
 		return fmt.Errorf("unit is %q, but must be rps, rpm, rph, rpd or rpw, or for tokens tps, tpm, tph, tpd or tpw", m.Unit)
@@ -107,11 +101,10 @@ func (m *Limit) check() error {
 }
 
 func checkAttribute(key *string) error {
-	known := []string{"api_key", "user", "workspace_id", "mcp_server", "mcp_tool"}
-	if *key = Keyword(*key, known...); slices.Contains(known, *key) || strings.HasPrefix(*key, "metadata.") && *key != "metadata." {
+	if *key = attributes.spell(*key); attributes.has(*key) {
 		return nil
 	}
-	return fmt.Errorf("key is %q, but must be one of %s or metadata.NAME", *key, strings.Join(known, ", "))
+	return fmt.Errorf("key is %q, but must be one of %s or metadata.NAME", *key, strings.Join(attributes.words, ", "))
 }
 
 func (l *loader) checkLimits(path string, limits []Limit, check func(*Limit) error) {

@@ -34,7 +34,7 @@ func (l *loader) checkServer(path string, s *Server) {
 	if !s.Bridge && (s.Prompts != nil || s.Resources != nil) {
 		l.errorf(path+"/bridge", "a policy for prompts or resources is applied by the bridge, so it cannot be off")
 	}
-	l.keyword(path+"/pin_tools", &s.PinTools, PinOff, PinWarn, PinBlock)
+	l.keyword(path+"/pin_tools", &s.PinTools, pinModes)
 	l.positive(path+"/timeout", s.Timeout)
 	l.positive(path+"/idle_timeout", s.IdleTimeout)
 	s.IdleByChoice = l.has(path + "/idle_timeout")
@@ -42,16 +42,10 @@ func (l *loader) checkServer(path string, s *Server) {
 }
 
 func (l *loader) checkTransport(path string, s *Server) {
-	switch fold(s.Transport) { // as clients' files have it
-	case "streamablehttp", "httpstreamable", "streamable", "remote":
-		s.Transport = TransportHTTP
-	case "local":
-		s.Transport = TransportStdio
-	}
+	s.Transport = transports.spell(s.Transport)
 	if l.has(path + "/command") {
 		l.required(path+"/command", s.Command)
-		s.Transport = cmp.Or(s.Transport, TransportStdio)
-		l.keyword(path+"/transport", &s.Transport, TransportStdio)
+		l.keyword(path+"/transport", &s.Transport, oneOf(TransportStdio).or(TransportStdio))
 		l.onlyWith(path, "a server that is reached over HTTP, not with command", "url", "headers", "passthrough_headers", "forward_headers",
 			"client_credentials", "oauth_metadata", "token_exchange", "tls", "bridge")
 		if s.AuthType != AuthNone {
@@ -69,8 +63,7 @@ func (l *loader) checkTransport(path string, s *Server) {
 		return
 	}
 	l.onlyWith(path, "command", "args", "env", "cwd", "shared", "max_processes", "roots", "process_per", "sandbox")
-	s.Transport = cmp.Or(s.Transport, TransportHTTP)
-	l.keyword(path+"/transport", &s.Transport, TransportHTTP, TransportSSE)
+	l.keyword(path+"/transport", &s.Transport, oneOf(TransportHTTP, TransportSSE).or(TransportHTTP))
 	if s.Transport == TransportSSE {
 		l.onlyWith(path, "transport: http", "bridge")
 	}
@@ -78,7 +71,7 @@ func (l *loader) checkTransport(path string, s *Server) {
 	case s.URL == "":
 		l.errorf(path+"/url", "the server %q needs url or command", s.Slug)
 	case strings.HasPrefix(s.URL, "builtin:"):
-		l.keyword(path+"/url", &s.URL, DemoURL)
+		l.keyword(path+"/url", &s.URL, oneOf(DemoURL))
 		if s.Transport != TransportHTTP || s.AuthType != AuthNone && s.AuthType != AuthHeaders {
 			l.errorf(path+"/url", "%s takes no transport and no OAuth", DemoURL)
 		}
@@ -88,12 +81,10 @@ func (l *loader) checkTransport(path string, s *Server) {
 }
 
 func (l *loader) checkProcesses(path string, s *Server) {
-	s.Roots = cmp.Or(s.Roots, RootsNone)
-	if l.keyword(path+"/roots", &s.Roots, RootsNone, RootsClient); s.Roots == RootsClient {
+	if l.keyword(path+"/roots", &s.Roots, rootSources); s.Roots == RootsClient {
 		s.ProcessPer = cmp.Or(s.ProcessPer, PerClient)
 	}
-	s.ProcessPer = cmp.Or(s.ProcessPer, PerPerson)
-	l.keyword(path+"/process_per", &s.ProcessPer, PerPerson, PerClient)
+	l.keyword(path+"/process_per", &s.ProcessPer, processOwners)
 	switch {
 	case s.Shared && (s.Roots == RootsClient || l.has(path+"/process_per")):
 		l.errorf(path+"/shared", "one shared process serves everyone, so it takes neither roots: client nor process_per")
@@ -130,7 +121,7 @@ func (l *loader) checkAccess(path string, s *Server) {
 		l.errorf(path, "accept and workspaces must not be empty")
 	}
 	for i := range s.Accept {
-		l.keyword(index(path+"/accept", i), &s.Accept[i], AcceptAPIKey, AcceptJWT, AcceptOAuth, AcceptAnonymous)
+		l.keyword(index(path+"/accept", i), &s.Accept[i], waysIn)
 	}
 	if s.JWTValidation != nil && !s.Accepts(AcceptJWT) && !s.Accepts(AcceptOAuth) {
 		l.errorf(path+"/accept", "jwt_validation has no effect unless accept lists jwt")
@@ -181,21 +172,12 @@ func (l *loader) checkUpstreamAuth(path string, s *Server) {
 		{"oauth_metadata", AuthOAuthAuto, s.OAuthMetadata != nil},
 		{"headers", AuthHeaders, len(s.Headers) > 0},
 	}
-	switch fold(s.AuthType) { // as Portkey also has them
-	case "custom":
-		s.AuthType = AuthHeaders
-	case "oauth":
-		s.AuthType = AuthOAuthAuto
-	case "oauthclientcredentials":
-		s.AuthType = AuthClientCredentials
-	}
 	for _, b := range blocks {
 		if b.present {
 			s.AuthType = cmp.Or(s.AuthType, b.authType)
 		}
 	}
-	s.AuthType = cmp.Or(s.AuthType, AuthNone)
-	l.keyword(path+"/auth_type", &s.AuthType, AuthNone, AuthHeaders, AuthClientCredentials, AuthOAuthAuto, AuthTokenExchange)
+	l.keyword(path+"/auth_type", &s.AuthType, authTypes.or(AuthNone))
 	for _, b := range blocks {
 		if b.present && s.AuthType != b.authType {
 			l.errorf(path+"/"+b.key, "%s is not used when auth_type is %s; headers that always go along belong in passthrough_headers", b.key, s.AuthType)
@@ -248,8 +230,7 @@ func (l *loader) checkTokenExchange(path string, x *TokenExchange) {
 	}
 	l.checkTokenRequest(path, &x.TokenRequest)
 	l.required(path+"/client_id", x.ClientID)
-	x.Mode = cmp.Or(x.Mode, "rfc8693")
-	l.keyword(path+"/mode", &x.Mode, "rfc8693", ModeIDJAG, ModeOnBehalfOf)
+	l.keyword(path+"/mode", &x.Mode, exchangeModes)
 	if x.Mode == ModeOnBehalfOf {
 		l.onlyWith(path, "another mode; on_behalf_of names the API in scope", "audience", "resource", "subject_token_type")
 		l.required(path+"/scope", strings.Join(x.Scope, " "))
@@ -275,7 +256,7 @@ func (l *loader) checkIdentity(path string, s *Server) {
 	if f == nil {
 		return
 	}
-	l.keyword(path+"/method", &f.Method, IdentityClaims, IdentityBearer, IdentityJWT)
+	l.keyword(path+"/method", &f.Method, identityMethods)
 	usual := map[string]string{IdentityClaims: "X-User-Claims", IdentityBearer: "Authorization"}[f.Method]
 	f.HeaderName = http.CanonicalHeaderKey(cmp.Or(f.HeaderName, usual, "X-User-JWT"))
 	l.settableHeader(path+"/header_name", f.HeaderName)
@@ -313,8 +294,7 @@ func (l *loader) tokenHeaders() []string {
 
 func (l *loader) checkForwarding(path string, s *Server) {
 	f := &s.ForwardHeaders
-	f.Mode = cmp.Or(f.Mode, "allowlist")
-	l.keyword(path+"/mode", &f.Mode, "allowlist", ModeAllExcept)
+	l.keyword(path+"/mode", &f.Mode, forwardModes)
 	if s.Identity != nil {
 		f.Protected = append(f.Protected, HeaderKey(s.Identity.HeaderName))
 	}

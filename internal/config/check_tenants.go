@@ -100,8 +100,7 @@ func (l *loader) checkOrganisation(path, name string, o *Organisation) {
 func (l *loader) checkUser(path, name string, u *User) {
 	l.userName(path, name)
 	u.Workspace = l.workspace(path, u.Workspace)
-	u.Role = cmp.Or(u.Role, RoleAgent)
-	l.keyword(path+"/role", &u.Role, Roles()...)
+	l.keyword(path+"/role", &u.Role, userRoles)
 	switch {
 	case u.Password != "" && u.PasswordHash != "":
 		l.errorf(path, "give password or password_hash, not both")
@@ -179,7 +178,7 @@ func (l *loader) checkKeyRights(path string, k *APIKey) {
 		k.Scopes[i] = Keyword(scope, ScopeInvoke, "mcp:read")
 	}
 	if k.Role != "" {
-		l.keyword(path+"/role", &k.Role, Roles()...)
+		l.keyword(path+"/role", &k.Role, roles)
 	}
 	l.servers(path+"/servers", k.Servers)
 	if w := l.cfg.Workspaces[k.Workspace]; w != nil && l.cfg.Organisations[w.Organisation] != nil {

@@ -19,8 +19,11 @@ import (
 
 const maxDepth = 64
 
+var truths = map[string]bool{"true": true, "yes": true, "on": true, "false": false, "no": false, "off": false}
+
 // decode fills v from n. Unlike the YAML library's own decoder it goes on after an error, knows columns,
 // and expands variables after parsing, so that a variable's value can never change the file's structure.
+// A block's short form needs its like in schemaBuilder.forms.
 func (l *loader) decode(n *yaml.Node, v reflect.Value, path string) {
 	if n = l.enter(n, path); n == nil {
 		return
@@ -225,8 +228,8 @@ func (l *loader) decodeStruct(n *yaml.Node, v reflect.Value, path string) {
 	for _, p := range l.pairs(n, path) {
 		child := l.mark(path, p.key)
 		field, known := fields[p.key.Value]
-		if v.Type() == reflect.TypeFor[Server]() && (p.key.Value == "mcp_integration_details" || p.key.Value == "configurations") {
-			l.decode(p.value, v, path) // Portkey wraps a server's settings in these
+		if v.Type() == reflect.TypeFor[Server]() && slices.Contains(serverWrappers, p.key.Value) {
+			l.decode(p.value, v, path)
 			continue
 		} else if !known {
 			l.unknownKey(v, path, p.key.Value, slices.Sorted(maps.Keys(fields)))
@@ -237,7 +240,8 @@ func (l *loader) decodeStruct(n *yaml.Node, v reflect.Value, path string) {
 			*box = l.decodeSandbox(p.value, child)
 			continue
 		}
-		if target.Kind() == reflect.Pointer && (isNull(p.value) || p.value.Kind == yaml.MappingNode && len(p.value.Content) == 0) {
+		isBlock := target.Kind() == reflect.Pointer && target.Type().Elem().Kind() == reflect.Struct
+		if isBlock && (isNull(p.value) || p.value.Kind == yaml.MappingNode && len(p.value.Content) == 0) {
 			if result := emptyBlocks[p.key.Value]; result != "" {
 				l.warnf(child, "%s is empty, so %s", p.key.Value, result)
 			}
@@ -268,15 +272,21 @@ func (l *loader) decodeSandbox(n *yaml.Node, path string) *Sandbox {
 	return box
 }
 
+// ignoredKeys returns the keys that a block takes and does not use, each with the reason for a warning, or "" for none.
+func ignoredKeys(block reflect.Value) map[string]string {
+	if lenient, ok := block.Addr().Interface().(interface{ ignoredKeys() map[string]string }); ok {
+		return lenient.ignoredKeys()
+	}
+	return nil
+}
+
 func (l *loader) unknownKey(block reflect.Value, blockPath, key string, known []string) {
 	path := childPath(blockPath, key)
-	if lenient, ok := block.Addr().Interface().(interface{ ignores(string) (bool, string) }); ok {
-		if ignored, why := lenient.ignores(key); ignored {
-			if why != "" {
-				l.warnf(path, "%s is ignored: %s", key, why)
-			}
-			return
+	if why, ignored := ignoredKeys(block)[key]; ignored {
+		if why != "" {
+			l.warnf(path, "%s is ignored: %s", key, why)
 		}
+		return
 	}
 	hint := suggest(key, known)
 	if path == "mcpServers" {
@@ -353,7 +363,7 @@ func (l *loader) decodeScalar(n *yaml.Node, v reflect.Value, path string) {
 	}
 	switch v.Kind() {
 	case reflect.Bool:
-		truth, known := map[string]bool{"true": true, "yes": true, "on": true, "false": false, "no": false, "off": false}[strings.ToLower(text)]
+		truth, known := truths[strings.ToLower(text)]
 		if !known {
 			l.fail(n, path, "%s must be true or false", keyName(path))
 		}

@@ -11,9 +11,9 @@ import (
 
 // Assignment gives a workspace, a role or both to those whose claims pass.
 type Assignment struct {
-	ClaimValues claims.Rules `json:"claimValues"`
-	Workspace   string       `json:"workspace"`
-	Role        string       `json:"role"`
+	ClaimValues claims.Rules `json:"claimValues"` // the rules that a person's claims must pass
+	Workspace   string       `json:"workspace"`   // the workspace that they get
+	Role        string       `json:"role"`        // the role that they get
 }
 
 // Assign returns the first assignment that fits, and its place in the list from 1. If none does, both are zero.
@@ -48,15 +48,15 @@ func (l *loader) checkAssign(path string, list []Assignment, kind string, worksp
 		}
 		l.checkRules(at+"/claimValues", a.ClaimValues)
 		if refers(l, at+"/workspace", kind, a.Workspace, workspaces); a.Role != "" {
-			l.keyword(at+"/role", &a.Role, Roles()...)
+			l.keyword(at+"/role", &a.Role, roles)
 		}
 	}
 }
 
 // Access narrows a server to some of the people in its workspaces. Either list admits.
 type Access struct {
-	Users       []string     `json:"users"`
-	ClaimValues claims.Rules `json:"claimValues"`
+	Users       []string     `json:"users"`       // the names, subjects or email addresses that are let in
+	ClaimValues claims.Rules `json:"claimValues"` // rules that let in whoever passes them all
 
 	own, provided []string // the entries of Users that name the gateway's own callers, and those that may name a provider's
 }

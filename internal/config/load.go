@@ -37,12 +37,7 @@ func Load(path string, getenv Getenv) (*Config, error) {
 // Parse is Load for a file's contents. Problems cite path, and relative paths start from its directory.
 func Parse(path string, data []byte, getenv Getenv) (*Config, error) {
 	data = textfile.Normalize(data)
-	l := &loader{
-		file: path, getenv: getenv, cfg: &Config{Files: []string{path}}, budget: textfile.MaxBytes,
-		places: map[string]place{"": {1, 1}}, failed: map[string]bool{}, badBytes: !utf8.Valid(data),
-		fields: map[reflect.Type]map[string][]int{}, dollars: map[string]string{}, expressions: map[string]*yaml.Node{},
-	}
-	l.cfg.setDefaults()
+	l := newLoader(path, data, getenv)
 	if root := l.parseYAML(bytes.ToValidUTF8(data, []byte("\ufffd"))); root != nil {
 		l.decode(root, reflect.ValueOf(l.cfg).Elem(), "")
 		if l.budget >= 0 {
@@ -80,6 +75,17 @@ type loader struct {
 
 	expressions map[string]*yaml.Node // the value of each "when"
 	tokenKeys   []string              // the result of tokenHeaders
+}
+
+func newLoader(path string, data []byte, getenv Getenv) *loader {
+	l := &loader{
+		file: path, getenv: getenv, cfg: &Config{Files: []string{path}}, budget: textfile.MaxBytes,
+		places: map[string]place{"": {1, 1}}, failed: map[string]bool{}, badBytes: !utf8.Valid(data),
+		fields: map[reflect.Type]map[string][]int{}, dollars: map[string]string{}, expressions: map[string]*yaml.Node{},
+	}
+	l.cfg.setDefaults()
+	l.cfg.Limits.fitMemory()
+	return l
 }
 
 // maxValues bounds what a file may hold, since a value takes some 400 bytes while it is read, however short it is.

@@ -8,8 +8,8 @@ import (
 
 // UserSecret describes a value that each person gives for themselves.
 type UserSecret struct {
-	Label   string `json:"label"`
-	HelpURL string `json:"help_url"`
+	Label   string `json:"label"`                 // what the form calls the secret
+	HelpURL string `json:"help_url" config:"url"` // a page that says how to get one
 }
 
 // The values of connection.
@@ -86,7 +86,7 @@ func (l *loader) checkPersonal(path string, s *Server) {
 		l.errorf(path, "a server asks a person for at most 16 secrets")
 	}
 	if s.Connection != "" {
-		l.keyword(path+"/connection", &s.Connection, ConnectionPersonal, ConnectionShared)
+		l.keyword(path+"/connection", &s.Connection, connections)
 	}
 	if s.Connection == ConnectionShared && s.AuthType != AuthOAuthAuto {
 		l.errorf(path+"/connection", "connection: shared works only with auth_type: oauth_auto")

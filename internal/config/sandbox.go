@@ -17,9 +17,9 @@ const packagedEnvFile = "/etc/mcpgw/env"
 
 // Sandbox is what a local command may touch, beyond the system's programs and libraries.
 type Sandbox struct {
-	Read    []string `json:"read"`
-	Write   []string `json:"write"`
-	Network bool     `json:"network"`
+	Read    []string `json:"read"`    // the files and folders that the command may read
+	Write   []string `json:"write"`   // those that it may also change
+	Network bool     `json:"network"` // whether it may use the network
 
 	// These are of the whole config. A reload that changes them starts the processes anew.
 	Secrets  []string `json:"secret_paths" config:"-"`

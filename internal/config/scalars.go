@@ -35,6 +35,30 @@ func (d *Duration) UnmarshalText(text []byte) error {
 	return nil
 }
 
+const (
+	decimalPattern = `([0-9][0-9_]*\.?[0-9_]*|\.[0-9_]+)`
+	numberPattern  = decimalPattern + `([eE][-+]?[0-9]+)?`
+)
+
+func (Duration) pattern() string {
+	return `^\+?(` + numberPattern + `d?|(` + decimalPattern + `(ns|us|µs|μs|ms|s|m|h))+)$`
+}
+
+// written returns d as a person would write it.
+func (d Duration) written() string {
+	return inLargestUnit(int64(d), map[string]int64{"ns": 1, "ms": 1e6, "s": 1e9, "m": 60e9, "h": 3600e9, "d": 86400e9})
+}
+
+func inLargestUnit(n int64, units map[string]int64) (text string) {
+	var largest int64
+	for name, size := range units {
+		if n%size == 0 && size > largest {
+			largest, text = size, strconv.FormatInt(n/size, 10)+name
+		}
+	}
+	return text
+}
+
 // Bytes is written as a number, with or without a unit such as KiB or MB.
 type Bytes int64
 
@@ -51,6 +75,13 @@ func (b *Bytes) UnmarshalText(text []byte) error {
 	return nil
 }
 
+func (Bytes) pattern() string { return `^\+?0*[1-9][0-9]* *(([kKmMgG][iI]?)?[bB])? *$` }
+
+// written returns b as a person would write it.
+func (b Bytes) written() string {
+	return inLargestUnit(int64(b), map[string]int64{"": 1, "KiB": 1 << 10, "MiB": 1 << 20, "GiB": 1 << 30})
+}
+
 // Network is written as 10.0.0.0/8, or as one address.
 type Network struct{ netip.Prefix }
 
@@ -65,6 +96,10 @@ func (n *Network) UnmarshalText(text []byte) error {
 		return errors.New("must be an address or a range such as 10.0.0.0/8")
 	}
 	return nil
+}
+
+func (Network) pattern() string {
+	return `^([0-9]+(\.[0-9]+){3}|[0-9a-fA-F]*:[0-9a-fA-F:.]+(%.+)?)(/[0-9]+)?$`
 }
 
 // Time is written as 2027-01-31, which means the start of that day in UTC, or in RFC 3339 form.
@@ -92,3 +127,5 @@ func (t *Time) UnmarshalText(text []byte) error {
 	}
 	return errors.New("must be a date such as 2027-01-31 or 2027-01-31T09:00:00Z")
 }
+
+func (Time) pattern() string { return `^[0-9]{4}-[0-9]{2}-[0-9]{2}((T| +)[0-9].+)?$` }

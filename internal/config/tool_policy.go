@@ -1,7 +1,6 @@
 package config
 
 import (
-	"cmp"
 	"errors"
 	"slices"
 	"strings"
@@ -14,9 +13,9 @@ import (
 
 // ToolPolicy says which tools a caller may list and call. Patterns are globs with * and ?.
 type ToolPolicy struct {
-	Allow []string   `json:"allow,omitzero"` // absent: all; empty: none
-	Deny  []string   `json:"deny,omitempty"`
-	Rules []ToolRule `json:"rules,omitempty"`
+	Allow []string   `json:"allow,omitzero"`  // patterns of the only ones allowed; absent: all; empty: none
+	Deny  []string   `json:"deny,omitempty"`  // patterns of those refused, even if allow has them
+	Rules []ToolRule `json:"rules,omitempty"` // rules by the caller's claims, or for each call
 }
 
 // What a rule does with a call.
@@ -28,13 +27,13 @@ const (
 
 // ToolRule either keeps the tools that it names for callers whose claims pass or, if it has Then, decides each call to them.
 type ToolRule struct {
-	Tools       []string     `json:"tools" alias:"names"`
-	ClaimValues claims.Rules `json:"claimValues,omitempty"`
+	Tools       []string     `json:"tools" alias:"names"`   // patterns of the names that the rule is for
+	ClaimValues claims.Rules `json:"claimValues,omitempty"` // keep them for callers whose claims pass
 
-	When      string       `json:"when,omitempty"`
-	Then      string       `json:"then,omitempty"`
-	Message   string       `json:"message,omitempty"`
-	Approvers claims.Rules `json:"approvers,omitempty"`
+	When      string       `json:"when,omitempty"`      // a CEL expression that picks the calls; absent: all
+	Then      string       `json:"then,omitempty"`      // what happens to those calls
+	Message   string       `json:"message,omitempty"`   // what the model, and an approver, are told
+	Approvers claims.Rules `json:"approvers,omitempty"` // the claims of those who may approve; absent: the caller
 
 	Condition *condition.Condition `json:"-"` // nil without When
 }
@@ -92,8 +91,7 @@ func (l *loader) checkToolRule(path string, rule *ToolRule, ofTools bool) {
 		l.errorf(path+"/when", "when is empty; leave it out if the rule is for every call")
 	}
 	if decides {
-		rule.Then = cmp.Or(rule.Then, ThenDeny)
-		l.keyword(path+"/then", &rule.Then, ThenDeny, ThenAsk, ThenLog)
+		l.keyword(path+"/then", &rule.Then, verdicts)
 	}
 	if (rule.Approvers != nil || l.has(path+"/approvers")) && (len(rule.Approvers) == 0 || !decides || rule.Then == ThenDeny) {
 		l.errorf(path+"/approvers", "approvers goes with then: ask, and names at least one claim")

@@ -25,13 +25,6 @@ func Keyword(word string, known ...string) string {
 	return word
 }
 
-// keyword gives a value the spelling that it has in allowed, or reports that it is none of them.
-func (l *loader) keyword(path string, value *string, allowed ...string) {
-	if *value = Keyword(*value, allowed...); !slices.Contains(allowed, *value) {
-		l.errorf(path, "%s is %q, but must be one of %s%s", keyName(path), *value, strings.Join(allowed, ", "), suggest(*value, allowed))
-	}
-}
-
 // withHost makes a bare port an address on loopback.
 func withHost(address string) string {
 	if address != "" && strings.Trim(address, "0123456789") == "" {

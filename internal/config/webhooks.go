@@ -8,9 +8,9 @@ import (
 
 // Webhook is a URL that is told of audit events.
 type Webhook struct {
-	URL    string   `json:"url"`
-	Secret string   `json:"secret"`
-	Events []string `json:"events"` // none means all
+	URL    string   `json:"url" config:"url"` // where the events are posted
+	Secret string   `json:"secret"`           // the key that signs them, as whsec_ and base64
+	Events []string `json:"events"`           // the types of event to send; absent: all
 
 	Key []byte `json:"-"` // what Secret encodes
 }
@@ -45,7 +45,7 @@ func (l *loader) checkWebhooks() {
 			l.errorf(path+"/secret", "a webhook needs a secret of whsec_ and at least %d bytes in base64; make one with: echo whsec_$(openssl rand -base64 32)", shortestWebhookKey)
 		}
 		for j, name := range hook.Events {
-			if !slices.Contains(EventTypes(), name) {
+			if hook.Events[j] = events.spell(name); !events.has(hook.Events[j]) {
 				l.errorf(index(path+"/events", j), "there is no event named %q%s", name, suggest(name, EventTypes()))
 			}
 		}
