@@ -35,6 +35,7 @@ type (
 const (
 	StatusConnected = connect.StatusConnected
 	StatusLapsed    = connect.StatusLapsed
+	StatusMissing   = connect.StatusMissing
 )
 
 // Everyone is whose a shared connection is.

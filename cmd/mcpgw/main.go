@@ -63,7 +63,7 @@ func newRoot() *cobra.Command {
 	add("run", "Set up and run:", serve, a.initCommand(), a.checkCommand(), schemaCommand(), a.importCommand(), a.clientConfigCommand())
 	add("diagnose", "Find a fault:", a.doctorCommand(), a.explainCommand())
 	add("administer", "Administer, whether the gateway runs or not:", a.keysCommand(), a.usersCommand(), a.connectionsCommand(), a.toolsCommand(), a.grantsCommand(),
-		a.revokeCommand(), a.killSwitchCommand(), a.auditCommand(), a.callsCommand(), a.usageCommand(), a.signingKeyCommand(), a.backupCommand(), a.restoreCommand())
+		a.revokeCommand(), a.killSwitchCommand(), a.auditCommand(), a.callsCommand(), a.approvalsCommand(), a.usageCommand(), a.signingKeyCommand(), a.backupCommand(), a.restoreCommand())
 	root.AddCommand(a.versionCommand(), manCommand())
 	showUsageOnBadArguments(root)
 	return root

@@ -70,6 +70,8 @@ var expectations = map[string]expectation{
 	"GET /calls/{name}": {may: "AUDITOR", path: "/calls/CALL"},
 	"GET /calls.csv":    {may: "AUDITOR logs.export"},
 
+	"GET /approvals": {may: "AUDITOR logs.list"},
+
 	"GET /audit":        {may: "AUDITOR logs.list"},
 	"GET /audit/{name}": {may: "AUDITOR logs.view", path: "/audit/EVENT"},
 	"GET /audit.csv":    {may: "AUDITOR logs.export"},

@@ -162,3 +162,11 @@ func (s Set) Texts() map[string]string {
 	}
 	return texts
 }
+
+// VerifiedEmail returns the email address, unless the provider says that it has not verified it.
+func (s Set) VerifiedEmail() string {
+	if s["email_verified"] != nil && !strings.EqualFold(s.String("email_verified"), "true") {
+		return ""
+	}
+	return s.String("email")
+}

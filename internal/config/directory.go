@@ -66,9 +66,9 @@ func (a *Access) Names(set claims.Set, own bool) bool {
 	if own {
 		return slices.Contains(a.own, set.String("sub"))
 	}
-	email, verified := set.String("email"), set["email_verified"] == nil || strings.EqualFold(set.String("email_verified"), "true")
+	email := asciiLower(set.VerifiedEmail())
 	return slices.ContainsFunc(a.provided, func(name string) bool {
-		return name == set.String("sub") || strings.Contains(name, "@") && strings.ToLower(name) == asciiLower(email) && verified
+		return name == set.String("sub") || strings.Contains(name, "@") && strings.ToLower(name) == email
 	})
 }
 

@@ -131,7 +131,7 @@ func (g *Gateway) routes(snap *snapshot) *httpapi.Mux {
 		return nil
 	}))
 	snap.admin.Register(mux)
-	(&console.Console{Admin: snap.admin, SignIn: snap.signIn, Approvals: snap.approvals}).Register(mux)
+	(&console.Console{Admin: snap.admin, SignIn: snap.signIn, Client: consoleClient{g, snap}}).Register(mux)
 	(&mcpregistry.Registry{Config: snap.cfg, Usable: func(r *http.Request) ([]*config.Server, error) { return g.usable(snap, r) }}).Register(mux)
 	mux.Handle("GET "+config.IconPath+"{digest}", pages.Icons(snap.cfg))
 	snap.signIn.Register(mux)

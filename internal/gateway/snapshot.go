@@ -77,7 +77,7 @@ func (g *Gateway) newAdmin(snap *snapshot) *admin.Service {
 	return &admin.Service{
 		Config: snap.cfg, Auth: snap.auth, Tokens: snap.oauth.Tokens, Connect: snap.connect, Board: g.switches, Signer: g.signer,
 		Trail: g.audit, Pins: g.pins, Metrics: g.recorder.Metrics, SignIn: snap.signIn, InCommand: func() bool { return g.settled.Load() == nil },
-		CallLog: g.callLog,
+		CallLog: g.callLog, Approvals: snap.approvals,
 		Diagnoser: &diagnosis.Gateway{
 			Config: snap.cfg, Auth: snap.auth, SignIn: snap.signIn, Signer: g.signer, Metrics: g.recorder.Metrics, Serving: g.serving.Load, Connect: snap.connect,
 			Server: func(slug string) diagnosis.Server {

@@ -33,7 +33,7 @@ func StartChromium(t testing.TB) *Chromium {
 	if found < 0 {
 		Missing(t, "chromium")
 	}
-	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath(names[found]), chromedp.DisableGPU,
+	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath(names[found]), chromedp.DisableGPU, chromedp.WindowSize(1280, 800),
 		chromedp.Flag("disable-quic", true), chromedp.Flag("disable-component-update", true), chromedp.Flag("no-proxy-server", true),
 		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost"))
 	if os.Geteuid() == 0 { // it does not start as root otherwise
@@ -88,10 +88,10 @@ func (c *Chromium) SignIn(user, password string) int {
 	return c.Click("form:has([name=password]) button")
 }
 
-// Eval returns the value of a JavaScript expression as text.
+// Eval returns the value of a JavaScript expression, or of the promise that it gives, as text.
 func (c *Chromium) Eval(expression string) string {
 	c.T.Helper()
-	value, err := chromedp.Run(c.Context, chromedp.Evaluate[string]("String("+expression+")"))
+	value, err := chromedp.Run(c.Context, chromedp.Evaluate[string]("Promise.resolve("+expression+").then(String)", chromedp.EvalAwaitPromise))
 	Must(c.T, err)
 	return value
 }
@@ -120,15 +120,24 @@ const pageFaults = `[
 	document.documentElement.scrollWidth > document.documentElement.clientWidth && "it scrolls sideways",
 	getComputedStyle(document.body).margin !== "0px" && "its stylesheet does not apply",
 	document.querySelectorAll("h1").length !== 1 && "it has not exactly one h1",
-	...performance.getEntriesByType("resource").map(r => "it loads " + r.name),
+	...performance.getEntriesByType("resource").filter(r => ![...document.querySelectorAll("img.icon")].some(icon => icon.src === r.name)).map(r => "it loads " + r.name),
 	...[...document.querySelectorAll("input:not([type=hidden]), select, textarea")]
 		.filter(e => !e.labels.length && !e.ariaLabel).map(e => "the field " + e.name + " has no label"),
 ].filter(Boolean).join("; ")`
+
+// axeFaults lists what axe-core finds serious or critical.
+const axeFaults = `axe.run({resultTypes: ["violations"], preload: false}).then(found => found.violations.filter(v => ["serious", "critical"].includes(v.impact))
+	.map(v => v.help + ": " + v.nodes.slice(0, 3).map(n => n.html.slice(0, 200)).join(", ")).join("; "))`
 
 // Inspect checks one of the gateway's pages in light and dark, at the width of a desktop and of a phone.
 // If ScreenshotsEnv is set, it saves each view there as NAME-desktop-light.png and so on.
 func (c *Chromium) Inspect(name string) {
 	c.T.Helper()
+	axe, err := os.ReadFile(filepath.Join(NodeDir(c.T), "node_modules", "axe-core", "axe.min.js"))
+	if err != nil {
+		Missing(c.T, "axe-core")
+	}
+	c.Eval(fmt.Sprintf("(() => { %s\n})()", axe))
 	for _, screen := range []struct {
 		name          string
 		width, height int64
@@ -140,7 +149,7 @@ func (c *Chromium) Inspect(name string) {
 			})
 			Must(c.T, err)
 			view := name + "-" + screen.name + "-" + scheme
-			if faults := c.Eval(pageFaults); faults != "" {
+			if faults := strings.Trim(c.Eval(pageFaults)+"; "+c.Eval(axeFaults), "; "); faults != "" {
 				c.T.Errorf("%s: %s", view, faults)
 			}
 			if dir := os.Getenv(ScreenshotsEnv); dir != "" {

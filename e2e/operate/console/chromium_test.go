@@ -27,10 +27,13 @@ func TestUserConnectsAndManagesOwnAccess(t *testing.T) {
 	c.Shows(g.URL+"/search/mcp", "not connected", "needs an API key")
 	wantNone(t, "the page", c.Eval("document.documentElement.outerHTML"), "payroll", "upstream-secret", hosted.URL, "Overview")
 
-	unfold(c, "#server-search details:nth-of-type(3) summary")
+	c.Click("#server-search a")
+	c.Click(`a[href^="/console?server="]`)
+	unfold(c, ".clients > summary")
+	unfold(c, "#client-cursor summary")
 	c.Shows(`"url": "` + g.URL + `/search/mcp"`)
 	c.Eval(`navigator.clipboard.writeText = async text => { window.copied = text }`)
-	unfold(c, "#server-search details[open] [data-copy]")
+	unfold(c, "#client-cursor [data-copy]")
 	if got := gwtest.Field([]byte(c.Eval("window.copied")), "mcpServers", "search", "url"); got != g.URL+"/search/mcp" {
 		t.Errorf("the copied snippet has the URL %q", got)
 	}
@@ -84,11 +87,13 @@ func TestAdminWatchesAndActs(t *testing.T) {
 		c.Inspect(page)
 	}
 	visit("overview", "warehouse failing", "search ok", "linear unused", "wrong_workspace", "Add the workspace")
-	if c.Eval(`document.querySelectorAll(".grid .chart:has(rect)").length`) != "3" {
+	if c.Eval(`document.querySelectorAll(".grid .chart:has(rect, path[d^=M])").length`) != "3" {
 		t.Error("not all three charts have bars")
 	}
 	visit("activity", "412 usage_limit", `not open to the workspace "default"`, markup)
-	visit("usage", "3 of 3 spent", "of 5000")
+	c.Click(`nav a[href="/console/usage"]`)
+	c.Shows("3 of 3 spent", "of 5000")
+	c.Inspect("limits")
 
 	visit("keys", "ana-laptop")
 	c.Fill("input[name=name][required]", "deploy")

@@ -34,11 +34,16 @@ func TestEachPageAgainstEachRole(t *testing.T) {
 	pages := map[string]string{
 		"": everyone, "/access": everyone, "/approvals": everyone, "/overview": watchers, "/usage": watchers, "/switches": watchers, "/tools": watchers,
 		"/activity": "root auditor", "/audit": "root auditor", "/audit.csv": "root auditor", "/calls.csv": "root auditor", "/keys": "root",
+		"/people": "root", "/doctor": "root", "/explain": "root",
 	}
+	bo := open(t, g, "root", password).Open(g.URL + "/console/people").Links["bo"]
 	for user := range strings.FieldsSeq(everyone) {
 		s := open(t, g, user, password)
 		for _, link := range s.home.Links {
-			if may := pages[strings.TrimPrefix(link, g.URL+"/console")]; !slices.Contains(strings.Fields(may), user) {
+			path, _, _ := strings.Cut(strings.TrimPrefix(link, g.URL+"/console"), "#")
+			if strings.HasPrefix(path, "/servers/") {
+				s.Open(link).Want(200)
+			} else if strings.HasPrefix(link, g.URL) && !slices.Contains(strings.Fields(pages[path]), user) {
 				t.Errorf("%s is shown a link to %s", user, link)
 			}
 		}
@@ -54,6 +59,10 @@ func TestEachPageAgainstEachRole(t *testing.T) {
 		if user != "root" {
 			s.post("/keys", "action=create&name=mine&role=ADMIN").Want(403)
 			s.post("/tools", "action=approve&server=search&name=echo&digest=x").Want(403)
+			s.post(strings.TrimPrefix(bo, g.URL+"/console"), "action=cut-off").Want(403)
+			s.Open(bo).Want(403)
+			s.post("/doctor", "").Want(403)
+			s.post("/explain", "server=search&credential="+anaKey).Want(403)
 		}
 		s.Open(g.URL + "/admin/v1/servers").Want(401) // a cookie is no credential there
 	}

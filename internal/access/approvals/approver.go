@@ -1,6 +1,7 @@
 package approvals
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"strings"
@@ -78,14 +79,14 @@ func (b *Book) Arguments(ctx context.Context, a *Approval) (string, error) {
 	return stored.Text, nil
 }
 
-// Waiting lists up to limit waiting calls that the person may see, oldest first.
-func (b *Book) Waiting(ctx context.Context, p Approver, limit int) ([]*Approval, error) {
-	found, err := b.calls().Find(ctx, store.Query{Prefix: calls, Limit: limit}, func(a *Approval) bool { return a.Status == Waiting && p.Sees(a) })
+// Waiting lists the waiting calls that keep accepts, oldest first. A limit of 0 lists all.
+func (b *Book) Waiting(ctx context.Context, limit int, keep func(*Approval) bool) ([]*Approval, error) {
+	found, err := b.calls().Find(ctx, store.Query{Prefix: calls, Limit: limit}, func(a *Approval) bool { return a.Status == Waiting && keep(a) })
 	list := make([]*Approval, len(found))
 	for i, item := range found {
 		list[i] = item.Value
 	}
-	slices.SortFunc(list, func(a, b *Approval) int { return a.Asked.Compare(b.Asked) })
+	slices.SortFunc(list, func(a, b *Approval) int { return cmp.Or(a.Asked.Compare(b.Asked), cmp.Compare(a.Nonce, b.Nonce)) })
 	return list, err
 }
 

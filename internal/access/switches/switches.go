@@ -35,10 +35,12 @@ type Switch struct {
 	Scope string `json:"scope"`
 	Name  string `json:"name,omitempty"`
 	// Also names the people who had the email address in Name when the switch was thrown. Changing it does not free them.
-	Also   []string  `json:"also,omitempty"`
-	Reason string    `json:"reason,omitempty"`
-	By     string    `json:"by,omitempty"`
-	At     time.Time `json:"at,omitzero"`
+	Also []string `json:"also,omitempty"`
+	// Bars names those who are cut off. They have lost their roles too, so they cannot lift the switch.
+	Bars   []caller.Person `json:"bars,omitempty"`
+	Reason string          `json:"reason,omitempty"`
+	By     string          `json:"by,omitempty"`
+	At     time.Time       `json:"at,omitzero"`
 }
 
 // ID identifies the switch.
@@ -140,6 +142,7 @@ func (b *Board) Throw(ctx context.Context, s *Switch) error {
 	_, err := b.table.Update(ctx, s.ID(), func(old *Switch) (*Switch, error) {
 		if old != nil { // throwing it again frees nobody
 			s.Also = slices.Compact(slices.Sorted(slices.Values(slices.Concat(s.Also, old.Also))))
+			s.Bars = append(slices.DeleteFunc(s.Bars, old.bars), old.Bars...)
 		}
 		return s, nil
 	})
@@ -229,6 +232,16 @@ func (b *Board) Stops(c *caller.Caller) error {
 		if s.Scope == User && s.covers(c, "", "") && !c.Everywhere(rights.KillSwitch) {
 			return s.refusal()
 		}
+	}
+	return b.Bars(c)
+}
+
+func (s *Switch) bars(p caller.Person) bool { return slices.Contains(s.Bars, p) }
+
+// Bars refuses a caller who is cut off, and so may not even look.
+func (b *Board) Bars(c *caller.Caller) error {
+	if slices.ContainsFunc(b.List(), func(s Switch) bool { return s.bars(c.Person) }) {
+		return refusal.Newf(refusal.KillSwitch, "An admin has cut this account off")
 	}
 	return nil
 }

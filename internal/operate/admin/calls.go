@@ -3,7 +3,6 @@ package admin
 import (
 	"context"
 	"encoding/csv"
-	"maps"
 	"net/http"
 	"net/url"
 	"slices"
@@ -73,12 +72,10 @@ func (s *Service) Call(ctx context.Context, r *Reach, id string) (*calllog.Detai
 	return call, nil
 }
 
-// History returns each server's last hour from the call log. It returns nil if the log is off, or if the caller sees only a part of the gateway.
-func (s *Service) History(ctx context.Context, r *Reach) (map[string][]telemetry.Minute, error) {
-	if !r.Whole {
-		return nil, nil
-	}
-	return s.CallLog.History(ctx, slices.Collect(maps.Keys(s.Config.Servers)))
+// Summarize adds up the calls within the reach. It returns nil if the call log is off.
+func (s *Service) Summarize(ctx context.Context, r *Reach, q calllog.Question) (*calllog.Summary, error) {
+	q.Covers = r.covers
+	return s.CallLog.Summarize(ctx, q)
 }
 
 // ServeCallsCSV sends all the calls that the request selects as CSV, without their payloads.

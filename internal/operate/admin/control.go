@@ -39,9 +39,9 @@ func (r *Reach) maySwitch(c *SwitchChange) error {
 }
 
 // filedUnder returns the workspace whose readers may see the audit event of a switch, or "" for gateway-wide readers alone.
-func (r *Reach) filedUnder(c *SwitchChange) string {
-	if c.Scope == switches.Workspace {
-		return c.Name
+func (r *Reach) filedUnder(sw *switches.Switch) string {
+	if sw.Scope == switches.Workspace {
+		return sw.Name
 	} else if r.Whole {
 		return ""
 	}
@@ -63,17 +63,22 @@ func (s *Service) Throw(ctx context.Context, r *Reach, c *SwitchChange) (*switch
 	if !r.Whole && slices.ContainsFunc(s.Board.List(), func(on switches.Switch) bool { return on.ID() == sw.ID() }) {
 		return sw, nil // it is on already, and may bear the operator's name and reason
 	}
-	if c.Scope == switches.User {
-		var err error
-		if sw.Also, err = s.withEmail(ctx, c.Name); err != nil {
-			return nil, err
+	return sw, s.throw(ctx, r, sw)
+}
+
+func (s *Service) throw(ctx context.Context, r *Reach, sw *switches.Switch) error {
+	if sw.Scope == switches.User {
+		subjects, err := s.withEmail(ctx, sw.Name)
+		if err != nil {
+			return err
 		}
+		sw.Also = slices.Compact(slices.Sorted(slices.Values(append(sw.Also, subjects...))))
 	}
 	if err := s.Board.Throw(ctx, sw); err != nil {
-		return nil, err
+		return err
 	}
-	s.record(ctx, "kill_switch_on", strings.TrimSuffix(sw.ID(), "/"), r.filedUnder(c), c.Reason)
-	return sw, nil
+	s.record(ctx, "kill_switch_on", strings.TrimSuffix(sw.ID(), "/"), r.filedUnder(sw), sw.Reason)
+	return nil
 }
 
 // withEmail returns the subjects of the local users, and of the people who are signed in, who have an email address.
@@ -89,8 +94,7 @@ func (s *Service) withEmail(ctx context.Context, address string) (subjects []str
 	for _, g := range signIns {
 		subjects = append(subjects, g.Person.Subject)
 	}
-	slices.Sort(subjects)
-	return slices.Compact(subjects), cmp.Or(usersErr, err)
+	return subjects, cmp.Or(usersErr, err)
 }
 
 // Lift turns a kill switch off. A caller who is confined to an organisation cannot, as the switch may be the operator's.
@@ -105,7 +109,7 @@ func (s *Service) Lift(ctx context.Context, r *Reach, c *SwitchChange) (*Done, e
 	if err := s.Board.Lift(ctx, sw); err != nil {
 		return nil, err
 	}
-	s.record(ctx, "kill_switch_off", strings.TrimSuffix(sw.ID(), "/"), r.filedUnder(c), "")
+	s.record(ctx, "kill_switch_off", strings.TrimSuffix(sw.ID(), "/"), r.filedUnder(sw), "")
 	return &Done{"The kill switch is off."}, nil
 }
 

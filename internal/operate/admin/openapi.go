@@ -73,6 +73,9 @@ func (rt *route) describe() describedOperation {
 		Description: "Needs a role with the permission " + string(rt.need.Permission),
 		Responses:   map[string]content{strconv.Itoa(rt.status): contentOf("Success.", rt.reply), "default": contentOf("A refusal.", reflect.TypeFor[refusal.Body]())},
 	}
+	if rt.need.Whole {
+		op.Description += " in the whole gateway"
+	}
 	if rt.need.Scope != "" {
 		op.Description += " or, within the caller's own workspace, the scope " + rt.need.Scope
 	}

@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/mcpgw/mcpgw/internal/caller"
@@ -35,7 +36,7 @@ type Reach struct {
 // Reach checks that the caller meets a need.
 func (s *Service) Reach(c *caller.Caller, need rights.Need) (*Reach, error) {
 	reach, err := c.Reach(need)
-	if err != nil {
+	if err = cmp.Or(s.Board.Bars(c), err); err != nil {
 		return nil, err
 	}
 	acts := c.Rights

@@ -147,6 +147,7 @@ func (s *Service) routes() []route {
 		{get, "/calls/{name}", NeedPayloads, "Show a call, by its id or request id, with any arguments and result that were kept", named(s.Call)},
 		{get, "/calls.csv", NeedExport, "Export calls", operation{query: append(CallFilters(), "refused"), status: ok, serve: s.ServeCallsCSV}},
 
+		{get, "/approvals", NeedLogs, "List the calls that wait for approval", list(s.WaitingCalls)},
 		{get, "/audit", NeedLogs, "List audit events, newest first", filtered(s.listAudit, "type", "actor", "since")},
 		{get, "/audit/{name}", rights.Need{Permission: rights.ViewAudit, Scope: "logs.view"}, "Show an audit event, by its id", named(s.AuditEvent)},
 		{get, "/audit.csv", NeedExport, "Export audit events", operation{query: []string{"type", "actor", "since"}, status: ok, serve: s.ServeAuditCSV}},

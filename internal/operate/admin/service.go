@@ -7,6 +7,7 @@ import (
 	"net/url"
 	"strconv"
 
+	"github.com/mcpgw/mcpgw/internal/access/approvals"
 	"github.com/mcpgw/mcpgw/internal/access/pins"
 	"github.com/mcpgw/mcpgw/internal/access/switches"
 	"github.com/mcpgw/mcpgw/internal/audit"
@@ -30,6 +31,7 @@ type Service struct {
 	Connect   *serverauth.Connector
 	SignIn    *signin.Service
 	Pins      *pins.Book
+	Approvals *approvals.Book
 	Board     *switches.Board
 	Signer    *serverauth.Signer
 	Trail     *audit.Trail

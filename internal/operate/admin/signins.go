@@ -32,6 +32,10 @@ type Grant struct {
 	Expires  time.Time   `json:"expires"`
 }
 
+func (s *Service) describeGrant(g *grants.Grant) Grant {
+	return Grant{g.ID, g.Kind, g.Person.Subject, g.Person.Issuer, g.ClientID, g.ClientName, s.Auth.Grants.ResourceURL(g.Resource), g.Scopes, g.Created, g.Expires}
+}
+
 // goesBy reports whether name, unless it is empty, is the subject or the email address of a grant's user.
 func goesBy(g *grants.Grant, name string) bool {
 	return name == "" || g.Person.Subject == name || g.SSO != nil && strings.EqualFold(g.SSO.Claims.String("email"), name)
@@ -48,9 +52,7 @@ func (s *Service) Grants(ctx context.Context, r *Reach, user string, p Paging) (
 	})
 	described := make([]Grant, len(found))
 	for i, g := range found {
-		described[i] = Grant{
-			g.ID, g.Kind, g.Person.Subject, g.Person.Issuer, g.ClientID, g.ClientName, s.Auth.Grants.ResourceURL(g.Resource), g.Scopes, g.Created, g.Expires,
-		}
+		described[i] = s.describeGrant(g)
 	}
 	return pageOf(described, p, func(g Grant) string { return g.ID }), err
 }
@@ -142,15 +144,19 @@ func (s *Service) Connections(ctx context.Context, r *Reach, user, server string
 	})
 	described := make([]Connection, len(found))
 	for i, item := range found {
-		c, status := item.Value, serverauth.StatusConnected
-		if source := s.Connect.Sources[c.Server]; source == nil || !source.Book().Uses(c) || r.self && !c.Serves(r.caller) {
-			status = "unused"
-		} else if !c.Live() {
-			status = serverauth.StatusLapsed
-		}
-		described[i] = Connection{item.ID, c.Name, c.Person.Issuer, c.Server, status, c.Requested, c.Connected}
+		described[i] = s.describeConnection(r, item.ID, item.Value)
 	}
 	return pageOf(described, p, func(c Connection) string { return c.ID }), err
+}
+
+func (s *Service) describeConnection(r *Reach, id string, c *serverauth.Connection) Connection {
+	status := serverauth.StatusConnected
+	if source := s.Connect.Sources[c.Server]; source == nil || !source.Book().Uses(c) || r.self && !c.Serves(r.caller) {
+		status = "unused"
+	} else if !c.Live() {
+		status = serverauth.StatusLapsed
+	}
+	return Connection{id, c.Name, c.Person.Issuer, c.Server, status, c.Requested, c.Connected}
 }
 
 // Disconnect deletes a connection, and revokes its tokens at the server.

@@ -2,7 +2,9 @@
 package clientconfig
 
 import (
+	"encoding/base64"
 	"fmt"
+	"net/url"
 	"slices"
 	"strings"
 
@@ -17,23 +19,32 @@ type Client struct {
 	Where string // where the snippet goes
 
 	write func([]Target) string
+	link  func(Target) string // nil if the client has no install links
 }
 
 // Clients lists the known clients.
 func Clients() []Client {
 	return []Client{
-		{"claude-desktop", "Claude Desktop", "Add this to claude_desktop_config.json, and restart Claude Desktop. It needs Node.js.", claudeDesktop},
-		{"claude-code", "Claude Code", "Run this in a terminal.", claudeCode},
-		{"cursor", "Cursor", "Add this to ~/.cursor/mcp.json.", cursor},
-		{"vscode", "VS Code", "Add this to .vscode/mcp.json.", vsCode},
-		{"codex", "Codex", "Add this to ~/.codex/config.toml.", codex},
-		{"gemini", "Gemini CLI", "Add this to ~/.gemini/settings.json.", gemini},
-		{"opencode", "opencode", "Add this to ~/.config/opencode/opencode.json.", opencode},
+		{"claude-desktop", "Claude Desktop", "Add this to claude_desktop_config.json, and restart Claude Desktop. It needs Node.js.", claudeDesktop, nil},
+		{"claude-code", "Claude Code", "Run this in a terminal.", claudeCode, nil},
+		{"cursor", "Cursor", "Add this to ~/.cursor/mcp.json.", cursor, cursorLink},
+		{"vscode", "VS Code", "Add this to .vscode/mcp.json.", vsCode, vsCodeLink},
+		{"codex", "Codex", "Add this to ~/.codex/config.toml.", codex, nil},
+		{"gemini", "Gemini CLI", "Add this to ~/.gemini/settings.json.", gemini, nil},
+		{"opencode", "opencode", "Add this to ~/.config/opencode/opencode.json.", opencode, nil},
 	}
 }
 
 // Snippet returns the text that makes the client reach the targets. A key is never in it, only a place for one.
 func (c Client) Snippet(targets ...Target) string { return c.write(targets) }
+
+// InstallLink returns a link that has the client ask whether to add the target, or "" if the client has no such links.
+func (c Client) InstallLink(t Target) string {
+	if c.link == nil {
+		return ""
+	}
+	return c.link(t)
+}
 
 // Target is one URL of the gateway. With WithKey the client sends an API key, and otherwise it signs in by OAuth.
 type Target struct {
@@ -117,16 +128,36 @@ func claudeCode(targets []Target) string {
 	return strings.Join(commands, "\n")
 }
 
-func cursor(targets []Target) string {
-	return file{MCPServers: remotes(targets, "", "${env:MCPGW_KEY}")}.String()
+func cursorFile(targets ...Target) file {
+	return file{MCPServers: remotes(targets, "", "${env:MCPGW_KEY}")}
 }
 
-func vsCode(targets []Target) string {
+func cursor(targets []Target) string { return cursorFile(targets...).String() }
+
+func cursorLink(t Target) string {
+	settings, _ := json.Marshal(cursorFile(t).MCPServers[t.Name]) // strings always encode
+	return "cursor://anysphere.cursor-deeplink/mcp/install?name=" + url.QueryEscape(t.Name) + "&config=" + url.QueryEscape(base64.StdEncoding.EncodeToString(settings))
+}
+
+func vsCodeFile(targets ...Target) file {
 	f := file{Servers: remotes(targets, "http", "${input:mcpgw-key}")}
 	if needKey(targets) {
 		f.Inputs = jsontext.Value(`[{"id":"mcpgw-key","type":"promptString","description":"mcpgw API key","password":true}]`)
 	}
-	return f.String()
+	return f
+}
+
+func vsCode(targets []Target) string { return vsCodeFile(targets...).String() }
+
+// vsCodeLink spells a space as %20, since VS Code reads the link with decodeURIComponent.
+func vsCodeLink(t Target) string {
+	f := vsCodeFile(t)
+	settings, _ := json.Marshal(struct { // strings always encode
+		Name string `json:"name"`
+		entry
+		Inputs jsontext.Value `json:"inputs,omitzero"`
+	}{t.Name, f.Servers[t.Name], f.Inputs})
+	return "vscode:mcp/install?" + strings.ReplaceAll(url.QueryEscape(string(settings)), "+", "%20")
 }
 
 // codex marks each server as required, or else "codex exec" goes on without one that is slow to list its tools.

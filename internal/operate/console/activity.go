@@ -31,9 +31,7 @@ func (c *Console) activity(v *visit) error {
 			data.Filters.Set(name, value)
 		}
 	}
-	_, cannotExport := c.reach(v.session, &admin.NeedExport)
-	_, cannotOpen := c.reach(v.session, &admin.NeedPayloads)
-	data.Query, data.MayExport, data.MayOpen = template.URL(data.Filters.Encode()), cannotExport == nil, cannotOpen == nil
+	data.Query, data.MayExport, data.MayOpen = template.URL(data.Filters.Encode()), c.may(v, &admin.NeedExport), c.may(v, &admin.NeedPayloads)
 	filter, err := admin.ParseCallFilter(data.Filters)
 	if err != nil {
 		v.refuse(err)

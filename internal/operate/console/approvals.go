@@ -38,7 +38,7 @@ func (c *Console) approvals(v *visit) error {
 		v.Error = "An API key approves nothing, and sees no call here. Sign in with a password or by single sign-on."
 		return render(v, approvalsPage, []waitingCall(nil), nil)
 	}
-	found, err := c.Approvals.Waiting(v.r.Context(), p, 500)
+	found, err := c.Admin.Approvals.Waiting(v.r.Context(), 500, p.Sees)
 	var list []waitingCall
 	for _, a := range found {
 		list = append(list, waitingCall{a, p.IsAwaited(a)})
@@ -60,11 +60,11 @@ func (c *Console) approval(w http.ResponseWriter, r *http.Request) error {
 		return nil
 	}
 	ctx, view := r.Context(), approvalView{Here: r.URL.RequestURI()}
-	a, err := c.Approvals.Get(ctx, r.PathValue("id"))
+	a, err := c.Admin.Approvals.Get(ctx, r.PathValue("id"))
 	if err != nil {
 		return err
 	}
-	session, err := c.SignIn.Session(r)
+	session, err := c.session(r)
 	if err != nil {
 		return err
 	} else if session == nil {
@@ -77,7 +77,7 @@ func (c *Console) approval(w http.ResponseWriter, r *http.Request) error {
 	if view.Token, view.User = c.SignIn.FormToken(w, r), session.Name(); !p.Sees(a) {
 		return pages.Write(w, pages.Refuse(w, refusal.Newf(refusal.UserNotAllowed, "This call does not wait for this sign-in")), approvalPage, view)
 	}
-	text, err := c.Approvals.Arguments(ctx, a)
+	text, err := c.Admin.Approvals.Arguments(ctx, a)
 	if err == nil && r.Method == http.MethodPost {
 		a, err = c.decide(r, a, p)
 	}
@@ -103,5 +103,5 @@ func (c *Console) decide(r *http.Request, a *approvals.Approval, p approvals.App
 	if decision != "allow" && decision != "deny" {
 		return nil, unknownAction()
 	}
-	return c.Approvals.Decide(r.Context(), a, p, decision == "allow")
+	return c.Admin.Approvals.Decide(r.Context(), a, p, decision == "allow")
 }

@@ -3,6 +3,7 @@
 package console
 
 import (
+	"cmp"
 	"embed"
 	"maps"
 	"net/http"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/access/approvals"
 	"github.com/mcpgw/mcpgw/internal/access/switches"
+	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/signin"
 	"github.com/mcpgw/mcpgw/internal/operate/admin"
@@ -30,34 +32,9 @@ const home = "/console"
 
 // Console is the pages under one config.
 type Console struct {
-	Admin     *admin.Service
-	SignIn    *signin.Service
-	Approvals *approvals.Book
-}
-
-// tab is one page. A tab without a need is for every user, and concerns what is the user's own.
-type tab struct {
-	Path, Title string
-	need        *rights.Need
-	show        func(*Console, *visit) error
-	// act carries out a posted form. It may set the visit's notice.
-	act     func(*Console, *visit, url.Values) error
-	actNeed *rights.Need // if acting takes more than looking
-}
-
-func tabs() []tab {
-	return []tab{
-		{home, "My servers", nil, (*Console).servers, (*Console).actOnServers, nil},
-		{home + "/access", "My access", nil, (*Console).access, (*Console).actOnKeys, nil},
-		{approvals.Path, "Approvals", nil, (*Console).approvals, nil, nil},
-		{home + "/overview", "Overview", &admin.NeedHealth, (*Console).overview, nil, nil},
-		{home + "/activity", "Activity", &admin.NeedLogs, (*Console).activity, nil, nil},
-		{home + "/usage", "Usage", &admin.NeedHealth, (*Console).usage, nil, nil},
-		{home + "/keys", "Keys", &admin.NeedAdmin, (*Console).keys, (*Console).actOnKeys, nil},
-		{home + "/tools", "Tools", &admin.NeedOverview, (*Console).tools, (*Console).actOnTools, &admin.NeedWholeAdmin},
-		{home + "/switches", "Kill switches", &admin.NeedOverview, (*Console).switches, (*Console).actOnSwitches, &admin.NeedSwitch},
-		{home + "/audit", "Audit", &admin.NeedLogs, (*Console).audit, nil, nil},
-	}
+	Admin  *admin.Service
+	SignIn *signin.Service
+	Client Client
 }
 
 // visit is one request for a page.
@@ -68,14 +45,17 @@ type visit struct {
 	session *signin.Session
 	reach   *admin.Reach
 	paging  admin.Paging
+	form    url.Values // nil unless one was posted
 	status  int
 	left    bool // the action has sent the browser elsewhere
 }
 
 // frame is what every page shows around its own content.
 type frame struct {
-	Path, Title string
-	Tabs        []tab
+	Path        string // of the tab that it is under
+	Title       string
+	Server      *config.Server // whose icon stands beside the title
+	Menu        []group
 	User, Token string
 	Notice      string
 	Error       string
@@ -93,7 +73,7 @@ type view[T any] struct {
 }
 
 func page(name string) pages.Page {
-	return pages.New(files, functions(), "templates/frame.html", "templates/"+name+".html")
+	return pages.New(files, functions(), "templates/frame.html", "templates/parts/*.html", "templates/"+name+".html")
 }
 
 func render[T any](v *visit, p pages.Page, data T, err error) error {
@@ -105,24 +85,27 @@ func render[T any](v *visit, p pages.Page, data T, err error) error {
 
 // Register adds the routes.
 func (c *Console) Register(mux *httpapi.Mux) {
-	for _, t := range tabs() {
-		mux.Handle("GET "+t.Path, c.handler(t))
-		if t.act != nil {
-			mux.Handle("POST "+t.Path, c.handler(t))
+	for _, t := range slices.Concat(tabs(), innerPages()) {
+		route := cmp.Or(t.route, t.Path)
+		if mux.Handle("GET "+route, c.handler(t)); t.act != nil {
+			mux.Handle("POST "+route, c.handler(t))
 		}
 	}
-	mux.Handle("GET "+home+"/audit.csv", c.handler(tab{Path: home + "/audit", need: &admin.NeedExport, show: func(c *Console, v *visit) error {
-		return c.Admin.ServeAuditCSV(v.w, v.r, v.reach)
-	}}))
 	for _, method := range []string{"GET ", "POST "} {
 		mux.Handle(method+approvals.Path+"/{id}", pages.Handler(c.approval))
 	}
-	mux.Handle("GET "+home+"/calls.csv", c.handler(tab{Path: home + "/activity", need: &admin.NeedExport, show: func(c *Console, v *visit) error {
-		return c.Admin.ServeCallsCSV(v.w, v.r, v.reach)
-	}}))
 	for _, path := range []string{"/{$}", home + "/{$}"} {
 		mux.Handle("GET "+path, http.RedirectHandler(home, http.StatusSeeOther))
 	}
+}
+
+// session returns the browser's, or nil. It refuses someone who is cut off.
+func (c *Console) session(r *http.Request) (*signin.Session, error) {
+	session, err := c.SignIn.Session(r)
+	if session == nil {
+		return nil, err
+	}
+	return session, c.Admin.Board.Bars(session.Caller)
 }
 
 func (c *Console) reach(session *signin.Session, need *rights.Need) (*admin.Reach, error) {
@@ -132,16 +115,21 @@ func (c *Console) reach(session *signin.Session, need *rights.Need) (*admin.Reac
 	return c.Admin.Reach(session.Caller, *need)
 }
 
+func (c *Console) may(v *visit, need *rights.Need) bool {
+	_, err := c.reach(v.session, need)
+	return err == nil
+}
+
 func (c *Console) handler(t tab) pages.Handler {
 	return func(w http.ResponseWriter, r *http.Request) error {
 		if c.SignIn.Misplaced(w, r) {
 			return nil
 		}
-		session, err := c.SignIn.Session(r)
+		session, err := c.session(r)
 		if err != nil {
 			return err
 		} else if session == nil {
-			return c.SignIn.Ask(w, r, signin.Prompt{Next: t.Path, Purpose: "open the console"})
+			return c.SignIn.Ask(w, r, signin.Prompt{Next: r.URL.RequestURI(), Purpose: "open the console"})
 		}
 		v := &visit{w: w, r: r, session: session, status: http.StatusOK}
 		if v.reach, err = c.reach(session, t.need); err != nil {
@@ -162,8 +150,8 @@ func (c *Console) handler(t tab) pages.Handler {
 
 // act returns an error only if the page cannot be shown. What the operation refuses appears on the page.
 func (c *Console) act(t tab, v *visit) error {
-	form, err := c.SignIn.ReadForm(v.r)
-	if err == nil {
+	var err error
+	if v.form, err = c.SignIn.ReadForm(v.r); err == nil {
 		err = c.Admin.Board.Stops(v.session.Caller)
 	}
 	if err == nil && t.actNeed != nil {
@@ -172,7 +160,7 @@ func (c *Console) act(t tab, v *visit) error {
 	if err != nil {
 		return err
 	}
-	if err := t.act(c, v, form); err != nil {
+	if err := t.act(c, v, v.form); err != nil {
 		v.refuse(err)
 	}
 	return nil
@@ -187,13 +175,11 @@ func (v *visit) refuse(err error) {
 func (c *Console) fillFrame(current tab, v *visit) {
 	v.Path, v.Title, v.User, v.Token = current.Path, current.Title, v.session.Name(), c.SignIn.FormToken(v.w, v.r)
 	for _, t := range tabs() {
-		if _, err := c.reach(v.session, t.need); err == nil {
-			v.Tabs = append(v.Tabs, t)
+		if c.may(v, t.need) {
+			v.Menu = addTo(v.Menu, t)
 		}
 	}
-	_, err := c.reach(v.session, current.actNeed)
-	v.MayAct = err == nil
-	if _, err := c.reach(v.session, &admin.NeedOverview); err == nil {
+	if v.MayAct = c.may(v, current.actNeed); c.may(v, &admin.NeedOverview) {
 		v.Thrown, v.Risks, v.LostAt = c.Admin.Board.List(), c.Admin.Metrics.Risks(), c.Admin.Metrics.LostAt()
 		shared := c.Admin.Connect.SharedStatus(v.r.Context())
 		v.Lapsed = slices.DeleteFunc(slices.Sorted(maps.Keys(shared)), func(slug string) bool { return shared[slug] != serverauth.StatusLapsed })

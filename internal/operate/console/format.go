@@ -10,16 +10,23 @@ import (
 	"unicode"
 	"unicode/utf16"
 
+	"github.com/mcpgw/mcpgw/internal/operate/admin"
 	"github.com/mcpgw/mcpgw/internal/operate/clientconfig"
-	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
 	"github.com/mcpgw/mcpgw/internal/pages"
 )
 
 func functions() template.FuncMap {
 	return template.FuncMap{
 		"clients": clientconfig.Clients,
-		"label":   pages.Label,
-		"reveal":  reveal,
+		"line":    pages.Line,
+		"written": written,
+		"number":  number,
+		"keysOf":  func(token string, keys []*admin.Key) keyTable { return keyTable{token, keys} },
+		// link trusts a link whose scheme is a client's own.
+		"link": func(c clientconfig.Client, t *clientconfig.Target) template.URL {
+			return template.URL(c.InstallLink(*t))
+		},
+		"reveal": reveal,
 		"when": func(t time.Time) string {
 			if t.IsZero() {
 				return "never"
@@ -43,12 +50,18 @@ func functions() template.FuncMap {
 				return "good"
 			case "failing", "revoked", "refused", "failed":
 				return "bad"
-			case "lapsed", "expired", "tool_error":
+			case "lapsed", "expired", "tool_error", "warning", "suspended":
 				return "warn"
 			}
 			return "plain"
 		},
 	}
+}
+
+// keyTable is a person's keys, with the token for the forms that revoke them.
+type keyTable struct {
+	Token string
+	Keys  []*admin.Key
 }
 
 // visible writes the characters of some JSON that cannot be seen as escapes, which mean the same.
@@ -76,67 +89,31 @@ func milliseconds(ms float64) string {
 	return fmt.Sprintf("%.1f ms", ms)
 }
 
-// series is an hour of a server's history, or of all servers' together.
-type series []telemetry.Minute
-
-func (s series) plus(other []telemetry.Minute) series {
-	if s == nil {
-		return append(s, other...)
+// number writes a count with commas.
+func number(n int) string {
+	digits := strconv.Itoa(n)
+	for at := len(digits) - 3; at > 0; at -= 3 {
+		digits = digits[:at] + "," + digits[at:]
 	}
-	for i, m := range other {
-		s[i].Calls, s[i].Errors, s[i].TotalMS = s[i].Calls+m.Calls, s[i].Errors+m.Errors, s[i].TotalMS+m.TotalMS
-	}
-	return s
+	return digits
 }
 
-// Sum returns the whole hour as one Minute.
-func (s series) Sum() (sum telemetry.Minute) {
-	for _, m := range s {
-		sum.Calls, sum.Errors, sum.TotalMS = sum.Calls+m.Calls, sum.Errors+m.Errors, sum.TotalMS+m.TotalMS
-	}
-	return sum
-}
-
-// Latency returns the mean time of a request.
-func (s series) Latency() string {
-	if sum := s.Sum(); sum.Calls > 0 {
-		return milliseconds(sum.TotalMS / float64(sum.Calls))
-	}
-	return "none"
-}
-
-// chart is bars for an SVG whose view box is 60 wide and 20 high.
-type chart struct {
-	Kind  string
-	Label string
-	Bars  []bar
-}
-
-type bar struct {
-	X         int
-	Y, Height float64
-	Title     string
-}
-
-// Chart returns the calls, errors or latency of each minute.
-func (s series) Chart(kind string) chart {
-	values, highest := make([]float64, len(s)), 0.0
-	for i, m := range s {
-		values[i] = map[string]float64{"calls": float64(m.Calls), "errors": float64(m.Errors), "latency": m.TotalMS / max(1, float64(m.Calls))}[kind]
-		highest = max(highest, values[i])
-	}
-	word := func(value float64) string {
-		if kind == "latency" {
-			return milliseconds(value)
-		}
-		return fmt.Sprintf("%.0f %s", value, kind)
-	}
-	c := chart{Kind: kind, Label: "Each minute of the last hour. The highest is " + word(highest) + "."}
-	for i, value := range values {
-		if value > 0 {
-			height := math.Round(max(1, value/highest*20)*10) / 10
-			c.Bars = append(c.Bars, bar{i, 20 - height, height, s[i].Start.Format("15:04") + " UTC: " + word(value)})
+// written makes a stranger's paragraphs fit to show: cut to length, and with a mark for each character that would hide or reorder text.
+func written(text string, most int) string {
+	var out strings.Builder
+	for _, r := range strings.TrimSpace(text) {
+		switch most--; {
+		case most < 0:
+			return out.String() + "…"
+		case r == '\r':
+		case unicode.IsGraphic(r) || r == '\n' || r == '\t' || r == zeroWidthJoiner || r == zeroWidthNonJoiner:
+			out.WriteRune(r)
+		default:
+			out.WriteRune(unicode.ReplacementChar)
 		}
 	}
-	return c
+	return out.String()
 }
+
+// Persian, the scripts of India and emoji need these.
+const zeroWidthNonJoiner, zeroWidthJoiner = 0x200C, 0x200D

@@ -12,59 +12,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/operate/admin"
 )
 
-var (
-	overviewPage, usagePage           = page("overview"), page("usage")
-	keysPage, switchesPage, auditPage = page("keys"), page("switches"), page("audit")
-)
-
-type overviewData struct {
-	Logged   bool // the figures are the call log's, and not this replica's
-	MayList  bool
-	Total    series
-	Servers  []serverRow
-	Next     string
-	Refusals []admin.RefusalCount
-}
-
-type serverRow struct {
-	*admin.Server
-	Series series
-}
-
-func (c *Console) overview(v *visit) error {
-	all, err := c.Admin.Servers(v.r.Context(), v.reach, admin.Paging{Limit: len(c.Admin.Config.Servers) + 1})
-	if err != nil {
-		return err
-	}
-	_, cannotList := c.reach(v.session, &admin.NeedLogs)
-	data := overviewData{MayList: cannotList == nil}
-	// While the store is down, this replica's own figures are better than none.
-	history, _ := c.Admin.History(v.r.Context(), v.reach)
-	for _, s := range all.Items {
-		if data.Logged = history != nil; data.Logged {
-			s.Minutes = history[s.Name]
-		}
-		data.Total = data.Total.plus(s.Minutes)
-		if s.Name > v.paging.After && len(data.Servers) < v.paging.Limit {
-			data.Servers = append(data.Servers, serverRow{s, s.Minutes})
-		} else if s.Name > v.paging.After {
-			data.Next = data.Servers[len(data.Servers)-1].Name
-		}
-	}
-	if whole, err := c.Admin.Reach(v.session.Caller, admin.NeedOverview); err == nil {
-		refusals, err := c.Admin.Refusals(v.r.Context(), whole)
-		if err != nil {
-			return err
-		}
-		data.Refusals = refusals.Items
-	}
-	return render(v, overviewPage, data, nil)
-}
-
-func (c *Console) usage(v *visit) error {
-	usage, err := c.Admin.Usage(v.r.Context(), v.reach, v.paging)
-	return render(v, usagePage, usage, err)
-}
+var keysPage, switchesPage, auditPage = page("keys"), page("switches"), page("audit")
 
 type keysData struct {
 	Keys              *admin.Page[*admin.Key]
@@ -105,6 +53,5 @@ func (c *Console) audit(v *visit) error {
 		return err
 	}
 	events, err := c.Admin.Audit(v.r.Context(), v.reach, filter, v.paging)
-	_, cannotExport := c.Admin.Reach(v.session.Caller, admin.NeedExport)
-	return render(v, auditPage, auditData{events, filter.Type, filter.Actor, query.Get("since"), cannotExport == nil}, err)
+	return render(v, auditPage, auditData{events, filter.Type, filter.Actor, query.Get("since"), c.may(v, &admin.NeedExport)}, err)
 }
