@@ -1,4 +1,4 @@
-# "make test" installs what it needs, then runs every check.
+# "make test" installs what it needs, then runs every check. Before it uses sudo, it says what for.
 
 BIN := $(CURDIR)/.tools/bin
 
@@ -11,7 +11,7 @@ test: lint build
 	MCPGW_REQUIRE_TOOLS=1 go test -race -count=1 -timeout 14m ./...
 
 lint: tools
-	@unformatted=$$(gofmt -l $$(go list -f '{{.Dir}}/*.go' ./...)); test -z "$$unformatted" || { echo "gofmt would change: $$unformatted"; exit 1; }
+	@unformatted=$$(gofmt -l $$(go list -f '{{.Dir}}/*.go' ./...) scripts/kubecheck); test -z "$$unformatted" || { echo "gofmt would change: $$unformatted"; exit 1; }
 	go mod tidy -diff
 	go build ./...
 	go vet ./...
@@ -21,6 +21,7 @@ tools:
 	@scripts/install-tools $(BIN)
 
 dist:
+	@scripts/install-tools $(BIN) dist
 	@deploy/dist dist
 
 # Needs Linux and two cores. BENCH passes flags on, as in: make bench BENCH='-only cost -rounds 300'
