@@ -75,26 +75,19 @@ func TestDoctorWarnsOfARedisThatCanLoseData(t *testing.T) {
 	g.Post(api+"/doctor", g.AdminKey, `{}`).Want(200, "may evict")
 }
 
-func TestGatewayConfigInEachDeploymentExampleIsValid(t *testing.T) {
+func TestGatewayConfigInTheComposeFileIsValid(t *testing.T) {
 	t.Parallel()
-	for name, path := range map[string][]string{"compose.yaml": {"configs", "gateway", "content"}, "kubernetes.yaml": {"data", "servers.yaml"}} {
-		text, err := os.ReadFile(filepath.Join(gwtest.Root(t), "deploy", name))
-		gwtest.Must(t, err)
-		var documents []any
-		for document := range strings.SplitSeq(string(text), "\n---\n") {
-			documents = append(documents, nil)
-			gwtest.Must(t, yaml.Unmarshal([]byte(document), &documents[len(documents)-1]))
-		}
-		value := documents[0]
-		for _, step := range path {
-			value = value.(map[string]any)[step]
-		}
-		file := filepath.Join(t.TempDir(), "servers.yaml")
-		gwtest.Must(t, os.WriteFile(file, []byte(strings.ReplaceAll(value.(string), "$$", "$")), 0o600)) // as Compose does
-		env := gwtest.RedisEnv("redis://:password@redis")
-		env["ADMIN_KEY"] = rootKey
-		if cfg, err := config.Load(file, env.Lookup); err != nil || len(cfg.Warnings) > 0 || cfg.Listen != "0.0.0.0:8788" {
-			t.Errorf("%s: %v, with the config %+v", name, err, cfg)
-		}
+	text, err := os.ReadFile(filepath.Join(gwtest.Root(t), "deploy", "compose.yaml"))
+	gwtest.Must(t, err)
+	var compose struct {
+		Configs map[string]struct{ Content string }
+	}
+	gwtest.Must(t, yaml.Unmarshal(text, &compose))
+	file := filepath.Join(t.TempDir(), "servers.yaml")
+	gwtest.Must(t, os.WriteFile(file, []byte(strings.ReplaceAll(compose.Configs["gateway"].Content, "$$", "$")), 0o600)) // as Compose does
+	env := gwtest.RedisEnv("redis://:password@redis")
+	env["ADMIN_KEY"] = rootKey
+	if cfg, err := config.Load(file, env.Lookup); err != nil || len(cfg.Warnings) > 0 || cfg.Listen != "0.0.0.0:8788" {
+		t.Errorf("%v, with the config %+v", err, cfg)
 	}
 }
