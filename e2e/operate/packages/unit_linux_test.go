@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
+	"github.com/mcpgw/mcpgw/internal/sandbox"
 )
 
 // call calls a tool through the service in the root, with the first admin key, and returns the answer.
@@ -70,6 +71,9 @@ func (r *root) putNode() {
 
 func TestUnitLetsNpxServersAndTheSandboxRun(t *testing.T) {
 	t.Parallel()
+	if err := (&sandbox.Policy{Home: sandbox.Home(t.TempDir())}).Try(); err != nil {
+		gwtest.Missing(t, fmt.Sprintf("a kernel for sandboxes (%v)", err))
+	}
 	r := bootRoot(t)
 	r.putNode()
 	r.putTree("testdata", []string{"interfaces"}, "/srv")
