@@ -26,7 +26,7 @@ type Server struct {
 
 // New returns the server. upstreams lets a sign-in go on to the consent of an upstream server.
 func New(cfg *config.Config, auth *authn.Authenticator, signIn *signin.Service, upstreams authserver.Upstreams, board *switches.Board, trail *audit.Trail) *Server {
-	return &Server{authserver.New(cfg, auth, signIn, upstreams, board, trail), &TokenAPI{Config: cfg, Auth: auth, Audit: trail}}
+	return &Server{authserver.New(cfg, auth, signIn, upstreams, board, trail), &TokenAPI{Config: cfg, Auth: auth, Audit: trail, Switches: board}}
 }
 
 // Register adds the routes.

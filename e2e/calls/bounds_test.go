@@ -200,6 +200,17 @@ func BenchmarkMillionCalls(b *testing.B) {
 				}
 				b.ReportMetric(each, "stored-B/call")
 			})
+			b.Run("add up by person, server and tool", func(b *testing.B) {
+				for b.Loop() {
+					summary, err := r.Summarize(b.Context(), calllog.Question{
+						Filter: calllog.Filter{Since: start.Add(-time.Second), Until: time.Now()}, Step: 3 * time.Hour, Top: 15,
+						By: []calllog.Grouping{calllog.ByUser, calllog.ByServer, calllog.ByTool},
+					})
+					if gwtest.Must(b, err); summary.Calls < calls*8/10 {
+						b.Fatalf("%d calls were counted", summary.Calls)
+					}
+				}
+			})
 			b.Run("first page", func(b *testing.B) {
 				for b.Loop() {
 					n := 0

@@ -27,7 +27,7 @@ func EventTypes() []string {
 		"credential_refused", "sign_in_failed", "signed_in", "consent_given", "token_revoked", "connected", "disconnected", "client_reset",
 		"key_created", "key_rotated", "key_revoked", "user_created", "user_updated", "user_deleted",
 		"kill_switch_on", "kill_switch_off", "tools_pinned", "tools_reset", "tool_added", "tool_changed", "tool_approved",
-		"config_reloaded", "signing_key_rotated", "backup_made", "backup_restored", "store_emptied", "events_dropped", "payload_read",
+		"config_reloaded", "signing_key_rotated", "backup_made", "backup_restored", "store_emptied", "events_dropped", "payload_read", "person_cut_off",
 	}
 }
 

@@ -38,7 +38,7 @@ func New(source fs.FS, functions template.FuncMap, names ...string) Page {
 		t := template.New("layout.html").Funcs(functions).Funcs(template.FuncMap{
 			"style":  func() template.CSS { return template.CSS(style) },
 			"script": func() template.JS { return template.JS(script) },
-			"label":  Label, "initial": initial,
+			"line":   Line, "label": Label, "initial": initial,
 		})
 		return template.Must(template.Must(t.ParseFS(files, "layout.html")).ParseFS(source, names...))
 	})}
@@ -124,9 +124,24 @@ func Label(name string) string { return Line(name, 80) }
 
 // Line is Label for text of up to so many characters.
 func Line(text string, most int) string {
-	runes := []rune(strings.Join(strings.FieldsFunc(text, func(r rune) bool { return r == ' ' || !unicode.IsPrint(r) }), " "))
-	if len(runes) > most {
-		return string(runes[:most-1]) + "…"
+	const maxAccents = 4 // more would pile up over the lines around
+	var runes []rune
+	accents := 0
+	for word := range strings.FieldsFuncSeq(text, func(r rune) bool { return r == ' ' || !unicode.IsPrint(r) }) {
+		if runes != nil {
+			runes = append(runes, ' ')
+		}
+		for _, r := range word {
+			if accents++; !unicode.IsMark(r) {
+				accents = 0
+			}
+			if accents <= maxAccents {
+				runes = append(runes, r)
+			}
+			if len(runes) > most {
+				return string(runes[:most-1]) + "…"
+			}
+		}
 	}
 	return string(runes)
 }

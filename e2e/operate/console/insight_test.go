@@ -39,7 +39,7 @@ func TestUsageAddsUpTheFleetByPersonServerAndTool(t *testing.T) {
 
 	b := gwtest.NewBrowser(t)
 	b.Open(f.URL+"/console").Submit("username", "viewer", "password", password)
-	wantNone(t, "a viewer's page", b.Open(f.URL+"/console/usage?user=ci").Shows(200, "Tool calls 10", "By server").Text, "ana", "By person", "find")
+	wantNone(t, "a viewer's page", b.Open(f.URL+"/console/usage?user=ci").Shows(200, "Tool calls 10", "By server").Text, " ana", "By person", "find")
 	b.Open(f.URL+"/console/usage?since=7d&until=1d").Shows(200, "Tool calls 0")
 	for since, want := range map[string]string{"soon": "since must be a date", "2999-01-01": "in the past", "1999-01-01": "ten years"} {
 		b.Open(f.URL+"/console/usage?since="+since).Shows(400, want)

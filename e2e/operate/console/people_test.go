@@ -1,6 +1,7 @@
 package console
 
 import (
+	"io"
 	"strings"
 	"testing"
 
@@ -28,7 +29,7 @@ func TestAdminFindsSomeoneAndCutsThemOff(t *testing.T) {
 	c.Shows("4 sign-in(s), 1 key(s) and 1 connection(s) are ended", "No app or browser", "ana-laptop revoked", "connected no account")
 	inspect(c, "person-cut-off")
 
-	_, _ = stream.Body.Read(make([]byte, 4096)) // it returns once the stream has ended
+	_, _ = io.Copy(io.Discard, stream.Body) // it returns once the stream has ended
 	if hosted.Last().Path != "/revoke" {
 		t.Errorf("the last request upstream was for %s", hosted.Last().Path)
 	}

@@ -3,6 +3,7 @@ package console
 import (
 	"encoding/base64"
 	"net/url"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -107,6 +108,10 @@ func TestATriedCallMeetsEveryCheck(t *testing.T) {
 		t.Fatalf("the upstream got %q", got)
 	}
 
+	command := gwtest.Command(t, gwtest.Binary(t), "approvals", "--config", g.ConfigPath())
+	if out, err := command.CombinedOutput(); err != nil || !regexp.MustCompile(`ana +shop +refund +caller +`+held.Links["Open the request in a new tab"]).Match(out) {
+		t.Errorf("mcpgw approvals: %v\n%s", err, out)
+	}
 	ana.Open(held.Links["Open the request in a new tab"]).Shows(200, "The console").Submit("decision", "allow").Shows(200, "allowed")
 	ana.try("shop", "refund", "arg.order=A&arg.amount=500").Shows(200, "Result done")
 	ana.try("shop", "refund", "arg.order=A&arg.amount=500").Shows(200, "waits for approval")
@@ -152,7 +157,7 @@ func TestRealServersOfEachKindAreTriedOnAnyReplica(t *testing.T) {
 	f := gwtest.StartFleet(t, gwtest.NewRedis(t).URL, `
 users: {ana: {password: `+password+`}}
 servers:
-  demo: {url: "builtin:demo"}
+  demo: {url: "builtin:demo", user_identity_forwarding: {method: jwt_header}}
   modern: {url: "http://`+gwtest.GoEverything(t, "2026-07-28")+`/mcp"}
   legacy: {url: "http://`+gwtest.GoEverything(t, "2025-11-25")+`/mcp", bridge: false}
   local: {command: `+gwtest.Tool(t, "node")+`, args: [`+gwtest.Tool(t, "mcp-server-everything")+`]}
@@ -165,7 +170,7 @@ limits: {list_timeout: 1m}
 		ana.try("local", "get-sum", "arg.a=2&arg.b=40").Shows(200, "Result done", "42")
 	}
 	ana.Open(f.URL+"/console/servers/local").Shows(200, "Prompts", "Resources")
-	ana.try("demo", "whoami", "").Shows(200, "Result done", "ana")
+	ana.try("demo", "whoami", "").Shows(200, "Result done", `"sub":"ana"`)
 	ana.try("legacy", "test_error_handling", "").Shows(200, "the tool reports an error")
 	ana.try("legacy", "test_image_content", "").Shows(200, "Result done")
 	ana.try("modern", "test_x_mcp_header", "arg.region=eu&arg.level=3").Shows(200, "Result done")

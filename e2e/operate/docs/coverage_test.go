@@ -71,3 +71,17 @@ func TestEveryTestThatAPageNamesExists(t *testing.T) {
 		t.Error("no name was found")
 	}
 }
+
+func TestTheManualStaysShortAndItsIndexWhole(t *testing.T) {
+	words, readme := 0, readPage(t, filepath.Join(gwtest.Root(t), "README.md"))
+	for _, p := range pages(t) {
+		text, err := os.ReadFile(p.path)
+		gwtest.Must(t, err)
+		if words += len(strings.Fields(string(text))); p.name != readme.name && !strings.Contains(readme.prose, "]("+filepath.ToSlash(p.name)+")") {
+			t.Errorf("the README does not lead to %s", p.name)
+		}
+	}
+	if t.Logf("%d words", words); words > 24_000 {
+		t.Errorf("the manual has %d words; shorten it to 24,000", words)
+	}
+}

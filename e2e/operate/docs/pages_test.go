@@ -49,7 +49,7 @@ func readPage(t *testing.T, path string) page {
 }
 
 func pages(t *testing.T) (all []page) {
-	for _, pattern := range []string{"README.md", "CONTRIBUTING.md", "docs/*.md"} {
+	for _, pattern := range []string{"*.md", "docs/*.md"} {
 		paths, err := filepath.Glob(filepath.Join(gwtest.Root(t), pattern))
 		gwtest.Must(t, err)
 		for _, path := range paths {

@@ -34,16 +34,22 @@ type bar struct {
 
 type line struct{ Kind, Path string }
 
-// At returns when a step begins.
-func (f figures) At(step int) string {
-	layout := "15:04"
-	switch {
-	case f.Step >= 24*time.Hour:
-		layout = "2 Jan"
-	case f.Step*time.Duration(len(f.Steps)) > 12*time.Hour:
-		layout = "2 Jan 15:04"
-	}
+func (f figures) format(step int, layout string) string {
 	return f.Start.Add(time.Duration(step) * f.Step).UTC().Format(layout)
+}
+
+// At returns when a step begins.
+func (f figures) At(step int) string { return f.format(step, "2 Jan 15:04") }
+
+// tick is At for an axis, which has less room.
+func (f figures) tick(step int) string {
+	switch span := f.Step * time.Duration(len(f.Steps)); {
+	case span > 3*24*time.Hour:
+		return f.format(step, "2 Jan")
+	case span > 12*time.Hour:
+		return f.format(step, "Mon 15:04")
+	}
+	return f.format(step, "15:04")
 }
 
 // Each names the step.
@@ -63,7 +69,7 @@ func (f figures) Each() string {
 func (f figures) axes(kind string, highest float64, spell func(float64) string) (c chart, top float64) {
 	top, n := roundUp(highest), len(f.Steps)
 	return chart{
-		Kind: kind, Width: n, Y: [3]string{spell(top), spell(top / 2), "0"}, X: [3]string{f.At(0), f.At(n / 2), f.At(n)},
+		Kind: kind, Width: n, Y: [3]string{spell(top), spell(top / 2), "0"}, X: [3]string{f.tick(0), f.tick(n / 2), f.tick(n)},
 		Label: fmt.Sprintf("A chart of %s in each %s, up to %s. The table of values has the figures.", kind, f.Each(), spell(highest)),
 	}, top
 }

@@ -12,13 +12,11 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/operate/admin"
 	"github.com/mcpgw/mcpgw/internal/operate/clientconfig"
-	"github.com/mcpgw/mcpgw/internal/pages"
 )
 
 func functions() template.FuncMap {
 	return template.FuncMap{
 		"clients": clientconfig.Clients,
-		"line":    pages.Line,
 		"written": written,
 		"number":  number,
 		"keysOf":  func(token string, keys []*admin.Key) keyTable { return keyTable{token, keys} },

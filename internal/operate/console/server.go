@@ -95,6 +95,8 @@ func (c *Console) lists(v *visit, e entry, methods ...string) ([][]*catalog.Item
 	switch {
 	case refusal.Is(err, refusal.NotAccepted) && e.Target.WithKey:
 		return nil, refusal.New(refusal.NotAccepted, "This server takes API keys and no sign-ins, so sign in here with a key to see its tools", err)
+	case refusal.Is(err, refusal.UpstreamTimeout):
+		return lists, refusal.New(refusal.UpstreamTimeout, "The server has not answered yet, and may be starting; load the page again in a moment", err)
 	case err != nil && refusal.From(err).Reason == refusal.Internal: // such as the server's own JSON-RPC error
 		return lists, refusal.New(refusal.UpstreamProtocol, "The server did not give all of its lists", err)
 	}

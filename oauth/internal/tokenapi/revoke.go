@@ -79,7 +79,7 @@ func (a *API) Revoke(ctx context.Context, c *caller.Caller, target Revocation) e
 		return err
 	}
 	e := httpapi.Event(ctx, audit.TokenRevoked, name, target.Issuer)
-	if mayRevokeAny(c) { // the token may be anyone's, so the event is not for the readers of the caller's workspace
+	if a.mayRevokeAny(c) { // the token may be anyone's, so the event is not for the readers of the caller's workspace
 		e.Workspace = ""
 	}
 	a.Audit.Record(e)
@@ -89,7 +89,9 @@ func (a *API) Revoke(ctx context.Context, c *caller.Caller, target Revocation) e
 // errDead is for a token of the gateway's that never existed or has ended. That is no error to the caller, and no event.
 var errDead = errors.New("there is nothing to revoke")
 
-func mayRevokeAny(c *caller.Caller) bool { return c.Everywhere(rights.KillSwitch) }
+func (a *API) mayRevokeAny(c *caller.Caller) bool {
+	return c.Everywhere(rights.KillSwitch) && a.Switches.Bars(c) == nil
+}
 
 func errNoSuchToken() error {
 	return refusal.Newf(refusal.NotFound, "This is not a token that could get in here, so nothing was revoked; check that it is whole")
@@ -107,7 +109,7 @@ func (a *API) revokeJTI(ctx context.Context, c *caller.Caller, target Revocation
 	own := c.Way == config.AcceptJWT && c.TokenID != "" && c.Claims.String("jti") == target.JTI &&
 		(!external || slices.ContainsFunc(tags, func(tag string) bool { return slices.Contains(c.Tags, tag) }))
 	switch {
-	case external && mayRevokeAny(c):
+	case external && a.mayRevokeAny(c):
 		// The issuer may be another name for the gateway, whose jtis are too random to be another token's by chance.
 		active, err := a.Auth.Grants.RevokeAccessToken(ctx, target.JTI)
 		if err == nil && !active && tags == nil {
@@ -122,7 +124,7 @@ func (a *API) revokeJTI(ctx context.Context, c *caller.Caller, target Revocation
 	case external:
 		return notOwn()
 	}
-	if !mayRevokeAny(c) && c.TokenID != revocation.JTI(revocation.OwnIssuer, target.JTI) {
+	if !a.mayRevokeAny(c) && c.TokenID != revocation.JTI(revocation.OwnIssuer, target.JTI) {
 		return notOwn()
 	}
 	active, err := a.Auth.Grants.RevokeAccessToken(ctx, target.JTI)
@@ -147,7 +149,7 @@ func (a *API) revokeToken(ctx context.Context, c *caller.Caller, target Revocati
 	switch {
 	case g == nil:
 		return cmp.Or(err, errDead)
-	case g.Person != c.Person && !mayRevokeAny(c):
+	case g.Person != c.Person && !a.mayRevokeAny(c):
 		return notOwn()
 	case jti == "":
 		return a.Auth.Grants.Revoke(ctx, g.ID)
@@ -163,7 +165,7 @@ func isDamaged(text string) bool {
 }
 
 func (a *API) revokeExternal(ctx context.Context, c *caller.Caller, target Revocation, parsed *jose.Token) error {
-	if target.Token != c.Token && !mayRevokeAny(c) {
+	if target.Token != c.Token && !a.mayRevokeAny(c) {
 		header := http.Header{"Authorization": {"Bearer " + target.Token}}
 		if owner, err := a.Auth.Holder(ctx, authn.Attempt{Header: header}, target.Server); err != nil || owner.Person != c.Person {
 			return notOwn()

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/mcpgw/mcpgw/internal/access/switches"
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
@@ -20,9 +21,10 @@ import (
 
 // API is the endpoints under one config.
 type API struct {
-	Config *config.Config
-	Auth   *authn.Authenticator
-	Audit  *audit.Trail
+	Config   *config.Config
+	Auth     *authn.Authenticator
+	Audit    *audit.Trail
+	Switches *switches.Board
 }
 
 // Register adds the routes.
