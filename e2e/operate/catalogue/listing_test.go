@@ -4,6 +4,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -30,7 +31,7 @@ servers:
 	c.Shows("to use <b>Tickets</b>?", "Finds and <i>files</i> tickets.", "the server hosted")
 	c.Inspect("consent-listing")
 	text := g.Call("hosted", anaKey, "connect").Field("result", "content", "0", "text")
-	c.Open(strings.Fields(text[strings.Index(text, g.URL):])[0])
+	c.Open(regexp.MustCompile(`http://\S+`).FindString(text))
 	c.Shows("Connect your <b>Tickets</b> account?", "Finds and")
 	c.Inspect("connect-listing")
 	c.Open(c.Eval(`document.querySelector("img.icon").decode().then(() => document.querySelector("img.icon").src)`))
