@@ -42,7 +42,7 @@ func (a *app) callsCommand() *cobra.Command {
 	f := cmd.Flags()
 	for name, usage := range map[string]string{
 		"server":  "only calls to this `server`",
-		"user":    "only calls by this `user` or service key",
+		"user":    "only calls by this `user`, email address or service key",
 		"tool":    "only calls of this `tool`, by the server's own name for it",
 		"outcome": "only calls with this `outcome`: ok, tool_error, refused or failed",
 		"since":   "only calls since a `date`, or within an age such as 24h",

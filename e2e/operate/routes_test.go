@@ -105,13 +105,14 @@ organisations: {acme: {configs: {ci: {timeout: 30s, metadata: {env: ci}}}}}
 workspaces: {eng: {organisation: acme, usage_limits: [{id: monthly, type: cost, credit_limit: 5000, periodic_reset: monthly}]}}
 users: {ana: {email: ana@example.com, workspace: eng, claims: {groups: [eng]}}, bo: {workspace: eng, role: ADMIN}}
 servers:
-  demo: {url: "builtin:demo", workspaces: [eng]}
+  demo: {url: "builtin:demo", workspaces: [eng], tools: {rules: [{tools: [echo], then: ask}]}}
   pinned: {url: `+pinned.URL+`, pin_tools: block, workspaces: [eng]}
   hosted: {url: `+gwtest.NewHosted(t, true).URL+`/mcp, auth_type: oauth_auto, workspaces: [eng]}
 api_keys:
 `+keys)}
 	// No list is to be empty, or its schema would go untried.
 	s.Call("demo", "pk_wrong", "whoami").Want(401)
+	s.Call("demo", keyOf("ana"), "echo").Want(200, "needs approval")
 	s.fill("CONNECTION SWITCH GRANT")
 	return s
 }

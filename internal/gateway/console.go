@@ -97,7 +97,7 @@ func (c consoleClient) Call(ctx context.Context, who *caller.Caller, s *config.S
 	x := telemetry.NewExchange(reply, at.request, httpapi.VisitOf(ctx).Address)
 	defer c.g.finish(x, c.snap)
 	c.g.serveMCP(x, c.snap, at)
-	reply.Refusal = x.Refusal
+	reply.Refusal, reply.Interrupted = x.Refusal, x.Interrupted
 	if x.Refusal == nil && ctx.Err() != nil {
 		return nil, context.Cause(ctx)
 	}

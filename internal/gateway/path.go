@@ -119,7 +119,7 @@ func fail(ctx context.Context, x *telemetry.Exchange, w *relay.Writer, snap *sna
 		if x.Request.Context().Err() != nil || errors.Is(err, relay.ErrClientGone) {
 			return // nobody is left to tell
 		}
-		err = cmp.Or(context.Cause(ctx), err)
+		err, x.Interrupted = cmp.Or(context.Cause(ctx), err), ctx.Err() != nil
 	}
 	r, id := refusal.From(err), x.Envelope.ID
 	if malformed, ok := errors.AsType[*rpc.Error](err); ok && r.Reason == refusal.Internal && !w.Started {

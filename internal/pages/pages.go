@@ -26,7 +26,7 @@ var files embed.FS
 //go:embed style.css
 var style string
 
-//go:embed copy.js
+//go:embed script.js
 var script string
 
 // Page is a template that defines "title" and "body".

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
@@ -52,6 +53,10 @@ func newShop(t *testing.T) *gwtest.Upstream {
 			if m.Params.String("name") == "huge" {
 				text = strings.Repeat("x", 2<<20)
 			}
+			if strings.Contains(text, "wait") {
+				<-r.Context().Done()
+			}
+			time.Sleep(50 * time.Millisecond) // in which a second click can come
 			result = `{"content":[{"type":"text","text":` + quoted(text) + `},{"type":"image","mimeType":"image/png","data":"` + pixel + `"},` +
 				`{"type":"image","mimeType":"image/svg+xml","data":"PHN2Zy8+"}]}`
 		}

@@ -25,9 +25,11 @@ func TestUsageAddsUpTheFleetByPersonServerAndTool(t *testing.T) {
 	c := gwtest.StartChromium(t)
 	c.Open(f.URL + "/console/usage")
 	c.SignIn("root", password)
-	c.Shows("Tool calls 10", "Errors and refusals 1", "median", "p99", "ana 7 0", "ci 3 1", "shop 9 1", "find at shop 8 0", "delete_all at shop 1 1")
+	c.Shows("Tool calls 10", "Errors and refusals 1", "median", "p99", "ana@example.com 7 0", "ci 3 1", "shop 9 1", "find at shop 8 0", "delete_all at shop 1 1")
 	inspect(c, "usage")
-	c.Click(`#by-person a[href*="user=ci"]`)
+	c.Click(`#by-person a[href*="user=ana%40"]`)
+	c.Shows("Tool calls 7")
+	c.Open(f.URL + "/console/usage?user=ci")
 	c.Click(`.periods a[href*="since=1h"]`)
 	c.Shows("Tool calls 3", "find at shop 2 0")
 	if got := c.Eval(`[...document.querySelectorAll(".chart")].map(c => c.querySelector(".y").children.length + c.querySelector(".x").children.length)`); got != "6,6,6" {
@@ -40,6 +42,8 @@ func TestUsageAddsUpTheFleetByPersonServerAndTool(t *testing.T) {
 	b := gwtest.NewBrowser(t)
 	b.Open(f.URL+"/console").Submit("username", "viewer", "password", password)
 	wantNone(t, "a viewer's page", b.Open(f.URL+"/console/usage?user=ci").Shows(200, "Tool calls 10", "By server").Text, " ana", "By person", "find")
+	f.Post("/mcp", "pk_wrong", gwtest.ListBody).Want(401)
+	gwtest.Eventually(t, "the refusal on /mcp", func() bool { return strings.Contains(b.Open(f.URL+"/console/overview").Text, "Requests 12") })
 	b.Open(f.URL+"/console/usage?since=7d&until=1d").Shows(200, "Tool calls 0")
 	for since, want := range map[string]string{"soon": "since must be a date", "2999-01-01": "in the past", "1999-01-01": "ten years"} {
 		b.Open(f.URL+"/console/usage?since="+since).Shows(400, want)

@@ -2,6 +2,8 @@ package console
 
 import (
 	"io"
+	"net/url"
+	"slices"
 	"strings"
 	"testing"
 
@@ -51,9 +53,11 @@ func TestAnAdminWhoIsCutOffStaysOut(t *testing.T) {
 	idp := gwtest.StartOIDC(t, `{"accounts":{"cy":{"claims":{"email":"cy@example.com","groups":["platform"]}},
 		"di":{"claims":{"email":"ana@example.com","email_verified":false,"name":`+quoted(hostile)+`}}}}`)
 	tokens, up := gwtest.NewIdP(t), gwtest.NewUpstream(t, nil)
+	const twinKey = "pk_twin-0123456789abcdef"
 	config := `
-users: {root: {role: ADMIN, password: ` + password + `}, ana: {email: ana@example.com}}
-api_keys: [{name: root, key: ` + rootKey + `, user: root}, {name: ana, key: ` + anaKey + `, user: ana}]
+users: {root: {role: ADMIN, password: ` + password + `}, ana: {email: ana@example.com}, cy: {}, twin: {email: CY@example.com, role: ADMIN}}
+api_keys: [{name: root, key: ` + rootKey + `, user: root}, {name: ana, key: ` + anaKey + `, user: ana}, {name: cy, key: ` + ciKey + `, user: cy},
+  {name: twin, key: ` + twinKey + `, user: twin}]
 servers: {s: {url: ` + up.URL + `}, t: {url: ` + up.URL + `, jwt_validation: {jwksUri: ` + tokens.URL + `/jwks}}}
 external_auth_config:
   issuer: ` + idp.URL + `
@@ -76,7 +80,7 @@ external_auth_config:
 	for name, link := range links {
 		if path := strings.TrimPrefix(link, g.URL+"/console"); name == "root" {
 			root.post(path, "action=cut-off").Shows(409, "cannot cut yourself off")
-		} else if strings.HasPrefix(path, "/people/") && name != "ana" {
+		} else if strings.HasPrefix(path, "/people/") && !slices.Contains([]string{"ana", "cy", "twin"}, name) {
 			root.post(path, "action=cut-off").Shows(200, "This person is cut off")
 		}
 	}
@@ -85,12 +89,15 @@ external_auth_config:
 	g.Call("t", token, "echo").Want(403)
 	up.WantSeen(seen)
 	g.Call("s", anaKey, "echo").Want(200) // her address was not verified as the other's
+	g.Call("s", ciKey, "echo").Want(200)  // a local user who has his subject for a name
+	g.Post("/admin/v1/keys", twinKey, `{"name":"back"}`).Want(403, "cut this account off")
+	name := "name=" + url.QueryEscape(root.Open(links["cy@example.com"]).Shows(200, "Cut off since").Forms[1].Fields.Get("name"))
+	g.Do("DELETE", "/admin/v1/kill-switches?scope=user&"+name, twinKey, "").Want(403)
 	for _, path := range []string{"", "/switches", "/audit.csv"} {
 		arrive("cy", path).Shows(403, "cut this account off")
 	}
-	root.post("/switches", "action=on&scope=user&name=cy@example.com").Want(200)
+	root.post("/switches", "action=on&scope=user&"+name).Want(200)
 	arrive("cy", "/switches").Want(403)
-	root.Open(links["cy@example.com"]).Shows(200, "Cut off since")
-	root.post("/switches", "action=off&scope=user&name=cy@example.com").Want(200)
+	root.post("/switches", "action=off&scope=user&"+name).Want(200)
 	arrive("cy", "/switches").Want(200)
 }

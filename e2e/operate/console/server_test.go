@@ -1,6 +1,7 @@
 package console
 
 import (
+	"crypto/rand"
 	"encoding/base64"
 	"net/url"
 	"regexp"
@@ -30,7 +31,8 @@ func TestUserBrowsesAServerAndTriesItsTools(t *testing.T) {
 	c.Click(`a[href*="onerror"]`)
 	c.Fill("#field-0", markup)
 	c.Eval(`document.querySelector("#field-1").selectedIndex = 1`)
-	c.Click("#fields button")
+	c.Eval(`document.querySelector("#fields").addEventListener("submit", () => setTimeout(() => document.querySelector("#fields button").click(), 5), {once: true})`)
+	c.Click("#fields button") // twice
 	c.Shows("Result done")
 	inspect(c, "tool-hostile")
 	if got := calls(up); len(got) != 1 || gwtest.Field([]byte(got[0]), hostile) != markup || gwtest.Field([]byte(got[0]), "csrf") != hostile {
@@ -76,7 +78,7 @@ func TestMenuWorksByKeyboardOnAPhone(t *testing.T) {
 
 // try posts a tool's form.
 func (s *session) try(server, tool, form string) *gwtest.Page {
-	return s.post("/servers/"+server+"/tool?name="+url.QueryEscape(tool), form)
+	return s.post("/servers/"+server+"/tool?name="+url.QueryEscape(tool), "once="+rand.Text()+"&"+form)
 }
 
 func TestATriedCallMeetsEveryCheck(t *testing.T) {
@@ -118,7 +120,10 @@ func TestATriedCallMeetsEveryCheck(t *testing.T) {
 	reader.try("shop", "find", "").Shows(200, "Result done")
 	reader.try("shop", "find", "").Shows(200, "refused by the gateway", "limit")
 	open(t, g, "", anaKey).try("keyed", "find", `json={"a": 1}`).Shows(200, "Result done")
-	if got := calls(up); !slices.Equal(got, []string{`{"amount":500,"order":"A"}`, "{}", `{"a":1}`}) {
+	form := ana.Open(g.URL + "/console/servers/shop/tool?name=find")
+	form.SubmitForm(1).Shows(200, "Result done")
+	form.SubmitForm(1).Shows(409, "sent before")
+	if got := calls(up); !slices.Equal(got, []string{`{"amount":500,"order":"A"}`, "{}", `{"a":1}`, "{}"}) {
 		t.Errorf("the upstream got %q", got)
 	}
 	g.Get("/admin/v1/calls?user=ana&outcome=ok&tool=refund", rootKey, as...).Want(200, `"server":"shop"`)
@@ -211,5 +216,35 @@ func TestSnippetsStandOnceWithInstallLinks(t *testing.T) {
 		if field("name") != want[0] || field("type") != "http" || field("url") != gwtest.Field(settings, "url") || field("inputs", "0", "id") != want[2] || strings.Contains(code, "+") {
 			t.Errorf("VS Code's link holds %s", code)
 		}
+	}
+}
+
+func TestACallThatIsStoppedUnderWaySaysThatItMayHaveRun(t *testing.T) {
+	t.Parallel()
+	up := newShop(t)
+	g := gwtest.Start(t, shopConfig(up))
+	ana, answer := open(t, g, "ana", password), make(chan *gwtest.Page, 1)
+	go func() { answer <- ana.try("shop", "find", `json={"wait":1}`) }()
+	gwtest.Eventually(t, "the call", func() bool { return calls(up) != nil })
+	g.Post("/admin/v1/revocations", rootKey, `{"user":"ana"}`).Want(200)
+	(<-answer).Shows(200, "may have run")
+}
+
+func TestABrowserLosesAServerWhenTheProviderTakesItAway(t *testing.T) {
+	t.Parallel()
+	idp, up := gwtest.StartOIDC(t, `{"accounts":{"eve":{"claims":{"groups":["hr"]}}}}`), newShop(t)
+	g := gwtest.Start(t, `
+oauth: {access_token_ttl: 2s}
+servers: {hr: {url: `+up.URL+`, access: {claimValues: {groups: {values: [hr], matchType: contains}}}}}
+external_auth_config: {issuer: `+idp.URL+`, client_id: gateway, client_secret: gateway-secret}`)
+	idp.AddClient(`{"client_id":"gateway","client_secret":"gateway-secret","redirect_uris":["` + g.URL + `/oauth/callback"]}`)
+	b := gwtest.NewBrowser(t)
+	home := b.Open(g.URL+"/console").SubmitForm(1, "sso", "1").Approve("eve", "any")
+	eve := &session{b, home, g.URL, home.Forms[0].Fields.Get("csrf")}
+	eve.try("hr", "find", "").Shows(200, "Result done")
+	idp.SetAccount("eve", `{"claims":{"groups":[]}}`)
+	gwtest.Eventually(t, "the server to go", func() bool { return eve.Open(g.URL+"/console/servers/hr").Status == 404 })
+	if eve.try("hr", "find", "").Want(404); len(calls(up)) != 1 {
+		t.Errorf("the upstream got %q", calls(up))
 	}
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/access/policy"
 	"github.com/mcpgw/mcpgw/internal/caller"
+	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/rights"
 	"github.com/mcpgw/mcpgw/internal/store"
@@ -36,11 +37,24 @@ type Switch struct {
 	Name  string `json:"name,omitempty"`
 	// Also names the people who had the email address in Name when the switch was thrown. Changing it does not free them.
 	Also []string `json:"also,omitempty"`
-	// Bars names those who are cut off. They have lost their roles too, so they cannot lift the switch.
-	Bars   []caller.Person `json:"bars,omitempty"`
-	Reason string          `json:"reason,omitempty"`
-	By     string          `json:"by,omitempty"`
-	At     time.Time       `json:"at,omitzero"`
+	// CutOff, if set, says whom a switch of the scope User is for, in place of its name.
+	CutOff *CutOff   `json:"cut_off,omitzero"`
+	Reason string    `json:"reason,omitempty"`
+	By     string    `json:"by,omitempty"`
+	At     time.Time `json:"at,omitzero"`
+}
+
+// CutOff is someone who has lost their role as well as their servers, and so cannot lift the switch.
+type CutOff struct {
+	Person caller.Person `json:"person"`
+	// Email, unless it is empty, finds them under other subjects, as when a provider's tokens have another than its sign-ins.
+	Email string `json:"email,omitempty"`
+}
+
+// Covers reports whether the caller is that someone, or comes with their key.
+func (o *CutOff) Covers(c *caller.Caller) bool {
+	is := func(address string) bool { return o.Email != "" && strings.EqualFold(address, o.Email) }
+	return c.Person == o.Person || is(c.Claims.VerifiedEmail()) || c.Way == config.AcceptJWT && is(c.Person.Subject) || c.Beside != nil && o.Covers(c.Beside)
 }
 
 // ID identifies the switch.
@@ -142,7 +156,7 @@ func (b *Board) Throw(ctx context.Context, s *Switch) error {
 	_, err := b.table.Update(ctx, s.ID(), func(old *Switch) (*Switch, error) {
 		if old != nil { // throwing it again frees nobody
 			s.Also = slices.Compact(slices.Sorted(slices.Values(slices.Concat(s.Also, old.Also))))
-			s.Bars = append(slices.DeleteFunc(s.Bars, old.bars), old.Bars...)
+			s.CutOff = cmp.Or(s.CutOff, old.CutOff)
 		}
 		return s, nil
 	})
@@ -210,6 +224,9 @@ func (s *Switch) covers(c *caller.Caller, server, tool string) bool {
 		}
 		return tool != "" && (policy.Match(pattern, name) || onServer("/") || onServer("__")) // the last is how /mcp shows the tool
 	}
+	if s.CutOff != nil {
+		return s.CutOff.Covers(c)
+	}
 	return s.names(c.Person.Subject) || s.names(c.Name) || s.Name != "" && strings.EqualFold(s.Name, c.Claims.String("email")) ||
 		c.Beside != nil && s.covers(c.Beside, server, tool)
 }
@@ -236,16 +253,19 @@ func (b *Board) Stops(c *caller.Caller) error {
 	return b.Bars(c)
 }
 
-func (s *Switch) bars(p caller.Person) bool { return slices.Contains(s.Bars, p) }
-
 // Bars refuses a caller who is cut off, and so may not even look.
 func (b *Board) Bars(c *caller.Caller) error {
-	if slices.ContainsFunc(b.List(), func(s Switch) bool { return s.bars(c.Person) }) {
-		return refusal.Newf(refusal.KillSwitch, "An admin has cut this account off")
+	for _, s := range b.List() {
+		if s.CutOff != nil && s.CutOff.Covers(c) {
+			return s.refusal()
+		}
 	}
 	return nil
 }
 
 func (s *Switch) refusal() error {
+	if s.CutOff != nil {
+		return refusal.Newf(refusal.KillSwitch, "An admin has cut this account off")
+	}
 	return refusal.Newf(refusal.KillSwitch, "The %s %q is stopped by a kill switch", s.Scope, s.Name)
 }

@@ -132,15 +132,15 @@ func (s *Service) Session(r *http.Request) (*Session, error) {
 	return &Session{g.Identity, c}, nil
 }
 
-// resolve returns a session's rights. Where the provider's claims give workspaces or roles, they are never older than an access token's:
+// resolve returns a session's rights. A provider's claims open servers, roles and approvals, so they are never older than an access token's:
 // the provider is asked again or, if the session has no tokens with which to ask, it ends.
 func (s *Service) resolve(ctx context.Context, g *grants.Grant) (*grants.Grant, *caller.Caller, error) {
 	c, err := s.auth.Grants.Resolve(ctx, g)
-	if err != nil || g.SSO == nil || time.Since(g.SSO.Renewed) < s.cfg.OAuth.AccessTokenTTL.Std() || len(s.cfg.SignIn(g.SSO.Block).Assign) == 0 {
+	if err != nil || g.SSO == nil || time.Since(g.SSO.Renewed) < s.cfg.OAuth.AccessTokenTTL.Std() {
 		return g, c, err
 	}
 	if g.SSO.Tokens.Access == "" {
-		return nil, nil, signedOut(errors.New("its claims are too old for assign"))
+		return nil, nil, signedOut(errors.New("its claims are too old"))
 	}
 	renewed, err := s.Renew(ctx, g)
 	if refusal.Is(err, refusal.Revoked) {

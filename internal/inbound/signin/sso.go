@@ -95,7 +95,7 @@ func (s *Service) callback(w http.ResponseWriter, r *http.Request) error {
 	id, err := s.providers[f.Block].finish(ctx, f, response)
 	if err == nil {
 		session := *id
-		if f.Request != "" || len(s.providers[f.Block].settings.Assign) == 0 { // the provider's tokens are for the client's grant, which alone may refresh them
+		if f.Request != "" { // the provider's tokens are for the client's grant, which alone may refresh them
 			session.SSO = &grants.SSO{Block: f.Block, Provider: f.Provider, Claims: id.SSO.Claims, Scopes: id.SSO.Scopes, Renewed: id.SSO.Renewed}
 		}
 		err = s.start(w, r, session, "single sign-on at "+f.Provider)

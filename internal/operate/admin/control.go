@@ -63,17 +63,16 @@ func (s *Service) Throw(ctx context.Context, r *Reach, c *SwitchChange) (*switch
 	if !r.Whole && slices.ContainsFunc(s.Board.List(), func(on switches.Switch) bool { return on.ID() == sw.ID() }) {
 		return sw, nil // it is on already, and may bear the operator's name and reason
 	}
+	if c.Scope == switches.User {
+		var err error
+		if sw.Also, err = s.withEmail(ctx, c.Name); err != nil {
+			return nil, err
+		}
+	}
 	return sw, s.throw(ctx, r, sw)
 }
 
 func (s *Service) throw(ctx context.Context, r *Reach, sw *switches.Switch) error {
-	if sw.Scope == switches.User {
-		subjects, err := s.withEmail(ctx, sw.Name)
-		if err != nil {
-			return err
-		}
-		sw.Also = slices.Compact(slices.Sorted(slices.Values(append(sw.Also, subjects...))))
-	}
 	if err := s.Board.Throw(ctx, sw); err != nil {
 		return err
 	}
@@ -94,7 +93,8 @@ func (s *Service) withEmail(ctx context.Context, address string) (subjects []str
 	for _, g := range signIns {
 		subjects = append(subjects, g.Person.Subject)
 	}
-	return subjects, cmp.Or(usersErr, err)
+	slices.Sort(subjects)
+	return slices.Compact(subjects), cmp.Or(usersErr, err)
 }
 
 // Lift turns a kill switch off. A caller who is confined to an organisation cannot, as the switch may be the operator's.

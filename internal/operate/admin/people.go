@@ -87,8 +87,9 @@ func (s *Service) people(ctx context.Context, r *Reach) (map[caller.Person]*Pers
 		return false
 	})
 	for _, sw := range s.Board.List() {
-		for _, who := range sw.Bars {
-			of(who, sw.Name).CutOff = &sw
+		if off := sw.CutOff; off != nil {
+			p := of(off.Person, off.Email)
+			p.CutOff, p.Email = &sw, cmp.Or(p.Email, off.Email)
 		}
 	}
 	return people, cmp.Or(usersErr, keysErr, grantsErr, err)
@@ -154,20 +155,16 @@ func (s *Service) Holdings(ctx context.Context, r *Reach, id string) (*Holdings,
 // CutOff stops a person by a kill switch that also takes their role, and then ends their sign-ins, keys and connections.
 // The switch comes first, so that they can make nothing new meanwhile. Doing it again finishes what a fault has left.
 func (s *Service) CutOff(ctx context.Context, r *Reach, id string) (*Done, error) {
-	if id == r.caller.PersonID {
-		return nil, refusal.Newf(refusal.Conflict, "You cannot cut yourself off")
-	}
 	h, err := s.Holdings(ctx, r, id)
 	if err != nil {
 		return nil, err
 	}
-	// An email address also finds them where a provider gives its tokens another subject than its sign-ins.
-	sw := &switches.Switch{
-		Scope: switches.User, Name: cmp.Or(h.Email, h.Subject), Also: []string{h.Subject}, Bars: []caller.Person{h.Person.Person},
+	sw := cmp.Or(h.CutOff, &switches.Switch{
+		Scope: switches.User, Name: fmt.Sprintf("%.100s (%.8s)", h.Name, id), CutOff: &switches.CutOff{Person: h.Person.Person, Email: h.Email},
 		Reason: "cut off", By: r.caller.Name, At: time.Now().UTC(),
-	}
-	if h.CutOff != nil {
-		sw.Name = h.CutOff.Name
+	})
+	if sw.CutOff.Covers(r.caller) {
+		return nil, refusal.Newf(refusal.Conflict, "You cannot cut yourself off, or anyone who has your email address")
 	}
 	if err := s.throw(ctx, r, sw); err != nil {
 		return nil, err

@@ -65,7 +65,7 @@ func (l *Log) Record(c *telemetry.Call, from *httpapi.Visit, p *telemetry.Payloa
 	w := waiting{rowOf(c), p}
 	// These two may be parts of the request's first line, all of which they would keep in memory.
 	w.text[server], w.text[method] = strings.Clone(c.Server), strings.Clone(c.Method)
-	w.text[user], w.text[problem] = audit.Clip(c.User, maxUser), audit.Clip(c.Error, maxProblem)
+	w.text[user], w.text[email], w.text[problem] = audit.Clip(c.User, maxUser), audit.Clip(c.Email, maxUser), audit.Clip(c.Error, maxProblem)
 	if p != nil {
 		w.payloadBytes = payloadOverhead + len(p.Arguments) + len(p.Result)
 	}

@@ -44,7 +44,7 @@ func (l *Log) search(f Filter) *search {
 
 func (s *search) selects(r *row) bool {
 	is := func(text int, wanted string) bool { return wanted == "" || r.text[text] == wanted }
-	return r.at >= s.from && is(user, s.User) && is(tool, s.Tool) && is(server, s.Server) && is(outcome, string(s.Outcome)) &&
+	return r.at >= s.from && (is(user, s.User) || is(email, s.User)) && is(tool, s.Tool) && is(server, s.Server) && is(outcome, string(s.Outcome)) &&
 		(s.request == nil || r.request == *s.request) && r.compare(s.before) < 0 &&
 		(s.Refusal == nil || *s.Refusal == (r.text[reason] != "")) && (s.Covers == nil || s.Covers(r.text[workspace]))
 }

@@ -25,6 +25,7 @@ const (
 	reason
 	problem
 	share // whose room the call takes up, as a path from the widest group to the credential
+	email
 	texts
 )
 
@@ -76,7 +77,7 @@ func rowOf(c *telemetry.Call) row {
 	return row{
 		position: position{c.Time.UnixMicro(), request}, took: int64(math.Round(c.DurationMS * 1000)), status: c.Status,
 		text: [texts]string{
-			server: c.Server, method: c.Method, tool: c.Tool, user: c.User, workspace: c.Workspace,
+			server: c.Server, method: c.Method, tool: c.Tool, user: c.User, email: c.Email, workspace: c.Workspace,
 			outcome: string(c.Outcome), reason: string(c.Reason), problem: c.Error,
 		},
 	}
@@ -90,7 +91,7 @@ func (r row) call() telemetry.Call {
 	id := r.String()
 	return telemetry.Call{
 		ID: id, Time: time.UnixMicro(r.at).UTC(), Server: r.text[server], Method: r.text[method], Tool: r.text[tool], User: r.text[user],
-		Workspace: r.text[workspace], Outcome: telemetry.Outcome(r.text[outcome]), Status: r.status, DurationMS: float64(r.took) / 1000,
+		Email: r.text[email], Workspace: r.text[workspace], Outcome: telemetry.Outcome(r.text[outcome]), Status: r.status, DurationMS: float64(r.took) / 1000,
 		Reason: refusal.Reason(r.text[reason]), Error: r.text[problem], RequestID: id[stampLength:], HasPayload: r.payloadBytes > 0,
 	}
 }

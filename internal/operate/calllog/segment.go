@@ -11,8 +11,8 @@ const (
 	segmentCalls = 512
 	// maxSpan is how long before its bound a segment's calls may be, in microseconds.
 	maxSpan = int64(10 * time.Minute / time.Microsecond)
-	// layout is the first byte of a segment.
-	layout = 1
+	// layout is the first byte of a payload, and of a segment whose rows have no email. withEmail is that of the others.
+	layout, withEmail = 1, 2
 )
 
 var errSegment = errors.New("a record of the call log cannot be read; it is damaged, or a newer mcpgw wrote it")
@@ -22,10 +22,11 @@ var errSegment = errors.New("a record of the call log cannot be read; it is dama
 // It is stored as the layout, a byte for closed, and then varints: until, the number of words, each word after its length, and the
 // rows. A row is its time since the row before, the 8 bytes of its request id, took, status, payloadBytes, and a word for each text.
 type segment struct {
-	closed bool  // its writer will add no more
-	until  int64 // when it expires, in microseconds
-	words  []string
-	rows   []byte
+	noEmail bool
+	closed  bool  // its writer will add no more
+	until   int64 // when it expires, in microseconds
+	words   []string
+	rows    []byte
 }
 
 func boundOf(id string) int64 {
@@ -38,7 +39,10 @@ func (s *segment) Expiry() time.Time { return time.UnixMicro(s.until) }
 
 // Pack implements store.Packed.
 func (s *segment) Pack() []byte {
-	out := []byte{layout, 0}
+	out := []byte{withEmail, 0}
+	if s.noEmail {
+		out[0] = layout
+	}
 	if s.closed {
 		out[1] = 1
 	}
@@ -55,7 +59,7 @@ func (s *segment) Unpack(data []byte) error {
 	head := in.bytes(2)
 	s.until = int64(in.number())
 	count := in.number()
-	if in.failed || head[0] != layout || count > uint64(len(in.rest)) {
+	if in.failed || head[0] != layout && head[0] != withEmail || count > uint64(len(in.rest)) {
 		return errSegment
 	}
 	words := in
@@ -67,7 +71,7 @@ func (s *segment) Unpack(data []byte) error {
 	}
 	// The words are cut from one string, which costs a query far less than a string for each.
 	text := string(words.rest[:len(words.rest)-len(in.rest)])
-	s.closed, s.words, s.rows = head[1] == 1, make([]string, count), in.rest
+	s.noEmail, s.closed, s.words, s.rows = head[0] == layout, head[1] == 1, make([]string, count), in.rest
 	for i := range s.words {
 		length := len(words.bytes(words.number()))
 		end := len(text) - (len(words.rest) - len(in.rest))
@@ -79,11 +83,15 @@ func (s *segment) Unpack(data []byte) error {
 // each visits the rows. The row that it passes is good until visit returns.
 func (s *segment) each(visit func(*row)) error {
 	var r row
+	stored := r.text[:]
+	if s.noEmail {
+		stored = stored[:email]
+	}
 	for in := (reader{rest: s.rows}); len(in.rest) > 0; {
 		r.at += int64(in.number())
 		request := in.bytes(8)
 		r.took, r.status, r.payloadBytes = int64(in.number()), int(in.number()), int(in.number())
-		for i := range r.text {
+		for i := range stored {
 			var word uint64
 			if len(in.rest) > 0 && in.rest[0] < 0x80 { // as most are, and a call would cost more than this
 				word, in.rest = uint64(in.rest[0]), in.rest[1:]

@@ -29,12 +29,15 @@ func TestStoredFormOfASegmentStaysReadable(t *testing.T) {
 	const stored = "\x01\x00\x00\x06\x01s\x00\x01t\x02ok\x03ana\x02no" +
 		"\xe8\x07\x00\x00\x00\x00\x00\x00\x00\x07\xfa\x01\xc8\x01\x00\x00\x01\x02\x01\x01\x03\x01\x01\x01" +
 		"\x9c\xff\xff\xff\xff\xff\xff\xff\xff\x01\x80\x00\x00\x00\x00\x00\x00\x00\x80\x80\x80\x80\x80\x20\x93\x03\xd0\x0f\x02\x01\x01\x04\x01\x01\x01\x05\x01"
-	var s segment
-	if err := s.Unpack([]byte(stored)); err != nil {
-		t.Fatal(err)
-	}
-	if rows, err := rowsOf(&s); err != nil || !slices.Equal(rows, sample) {
-		t.Errorf("got %v, %v", rows, err)
+	const withAnEmail = "\x02\x00\x00\x02\x00\x03a@b\x05\x00\x00\x00\x00\x00\x00\x00\x07\x01\x02\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x01"
+	for form, want := range map[string][]row{stored: sample, withAnEmail: {{position{5, 7}, 1, 2, 0, [texts]string{email: "a@b"}}}} {
+		var s segment
+		if err := s.Unpack([]byte(form)); err != nil {
+			t.Fatal(err)
+		}
+		if rows, err := rowsOf(&s); err != nil || !slices.Equal(rows, want) || string(s.Pack()) != form {
+			t.Errorf("got %v, %v", rows, err)
+		}
 	}
 }
 

@@ -28,7 +28,7 @@ type Key struct{ User, Server, Tool string }
 func (g Grouping) keyOf(r *row) Key {
 	switch g {
 	case ByUser:
-		return Key{User: r.text[user]}
+		return Key{User: cmp.Or(r.text[email], r.text[user])} // a provider's subject means nothing to a reader
 	case ByServer:
 		return Key{Server: r.text[server]}
 	}

@@ -5,6 +5,7 @@ package console
 import (
 	"cmp"
 	"embed"
+	"errors"
 	"maps"
 	"net/http"
 	"net/url"
@@ -99,13 +100,16 @@ func (c *Console) Register(mux *httpapi.Mux) {
 	}
 }
 
-// session returns the browser's, or nil. It refuses someone who is cut off.
+// session returns the browser's, or nil. It refuses someone who is cut off, and signs them out.
 func (c *Console) session(r *http.Request) (*signin.Session, error) {
 	session, err := c.SignIn.Session(r)
 	if session == nil {
 		return nil, err
 	}
-	return session, c.Admin.Board.Bars(session.Caller)
+	if barred := c.Admin.Board.Bars(session.Caller); barred != nil {
+		return nil, errors.Join(barred, c.Admin.Auth.Grants.Revoke(r.Context(), session.Caller.GrantID))
+	}
+	return session, nil
 }
 
 func (c *Console) reach(session *signin.Session, need *rights.Need) (*admin.Reach, error) {

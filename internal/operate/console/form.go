@@ -42,11 +42,12 @@ type choice struct{ JSON, Label string }
 
 func formOf(schema jsontext.Value) *toolForm {
 	root, form := rpc.ParseObject(schema), &toolForm{}
-	properties, required := root.Object("properties"), rpc.Strings(root["required"], maxFields)
+	top := plain(root, root)
+	properties, required := top.Object("properties"), rpc.Strings(top["required"], maxFields)
 	if len(properties) > maxFields {
 		return &toolForm{AsJSON: true}
 	}
-	for _, name := range memberNames(root["properties"]) {
+	for _, name := range memberNames(top["properties"]) {
 		f := fieldOf(root, properties.Object(name))
 		f.Argument, f.Name, f.Required = name, "arg."+url.QueryEscape(name), slices.Contains(required, name)
 		form.Fields = append(form.Fields, f)
@@ -102,6 +103,9 @@ func fieldOf(root, property rpc.Object) *field {
 // plain looks through the two wrappings that generators put around a type: a reference within the schema, and a choice of it or null.
 func plain(root, schema rpc.Object) rpc.Object {
 	for range maxIndirections {
+		if schema.Has("properties") || schema.Has("enum") || schema.Has("type") && schema.String("type") != "object" {
+			break
+		}
 		var options []rpc.Object
 		for _, keyword := range []string{"anyOf", "oneOf", "allOf"} {
 			for raw := range rpc.Items(schema[keyword]) {
@@ -111,9 +115,12 @@ func plain(root, schema rpc.Object) rpc.Object {
 			}
 		}
 		path, isReference := strings.CutPrefix(schema.String("$ref"), "#/")
-		switch section, name, _ := strings.Cut(path, "/"); {
+		switch {
 		case isReference:
-			schema = root.Object(section).Object(name)
+			schema = root
+			for _, step := range strings.SplitN(path, "/", 8) {
+				schema = schema.Object(strings.NewReplacer("~1", "/", "~0", "~").Replace(step))
+			}
 		case len(options) == 1:
 			schema = options[0]
 		default:

@@ -26,7 +26,8 @@ func FuzzForm(f *testing.F) {
 		if err != nil {
 			return
 		}
-		properties := rpc.ParseObject([]byte(schema)).Object("properties")
+		root := rpc.ParseObject([]byte(schema))
+		properties := plain(root, root).Object("properties")
 		if !jsontext.Value(arguments).IsValid() || len(form.Fields) > maxFields {
 			t.Fatalf("%d fields gave %s", len(form.Fields), arguments)
 		}
@@ -36,4 +37,16 @@ func FuzzForm(f *testing.F) {
 			}
 		}
 	})
+}
+
+func TestAFieldHasItsTypeHoweverTheSchemaWrapsIt(t *testing.T) {
+	for _, schema := range []string{
+		`{"properties":{"a":{"type":"string","allOf":[{"minLength":1}]}}}`,
+		`{"properties":{"a":{"$ref":"#/$defs/n~1m/properties/s"}},"$defs":{"n/m":{"properties":{"s":{"type":["string","null"]}}}}}`,
+		`{"type":"object","$ref":"#/$defs/Input","$defs":{"Input":{"properties":{"a":{"oneOf":[{"type":"null"},{"type":"string"}]}}}}}`,
+	} {
+		if got, err := formOf([]byte(schema)).read(url.Values{"arg.a": {"123"}}); err != nil || string(got) != `{"a":"123"}` {
+			t.Errorf("%s: got %s, %v", schema, got, err)
+		}
+	}
 }

@@ -3,6 +3,7 @@ package console
 import (
 	"time"
 
+	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/operate/admin"
 	"github.com/mcpgw/mcpgw/internal/operate/calllog"
 	"github.com/mcpgw/mcpgw/internal/operate/telemetry"
@@ -32,8 +33,8 @@ func (c *Console) overview(v *visit) error {
 	}
 	end := time.Now().Truncate(time.Minute).Add(time.Minute)
 	hour, err := c.Admin.Summarize(ctx, v.reach, calllog.Question{
-		Filter: calllog.Filter{Since: end.Add(-time.Hour), Until: end}, Step: time.Minute, By: []calllog.Grouping{calllog.ByServer}, Top: len(cfg.Servers),
-		Counts: func(slug string) bool { return cfg.Servers[slug] != nil },
+		Filter: calllog.Filter{Since: end.Add(-time.Hour), Until: end}, Step: time.Minute, By: []calllog.Grouping{calllog.ByServer}, Top: len(cfg.Servers) + 1,
+		Counts: func(slug string) bool { return cfg.Servers[slug] != nil || slug == config.AllServers },
 	})
 	data := overviewData{Logged: hour != nil && err == nil, MayList: c.may(v, &admin.NeedLogs)}
 	if !data.Logged { // while the store is down, this replica's own figures are better than none

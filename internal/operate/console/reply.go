@@ -20,6 +20,8 @@ const maxReply, maxBlocks, maxShown = 1 << 20, 50, 64 << 10
 type Reply struct {
 	// Refusal is set if the gateway answered in the server's place.
 	Refusal *refusal.Refusal
+	// Interrupted is set if it did so once the call was under way.
+	Interrupted bool
 
 	header http.Header
 	body   []byte
@@ -79,6 +81,8 @@ func (r *Reply) outcome() *outcome {
 	case r.Refusal != nil && r.Refusal.Reason == refusal.NotApproved:
 		links := append([]string{approvals.Path}, approvalPath.FindAllString(string(r.body), -1)...)
 		o.Verdict, o.Tone, o.Approval, o.Blocks = "waits for approval", "warn", links[len(links)-1], nil
+	case r.Interrupted:
+		o.Verdict, o.Tone = "stopped while it was under way, so it may have run", "bad"
 	case r.Refusal != nil && r.Refusal.Reason.Kind().Status < http.StatusInternalServerError:
 		o.Verdict, o.Tone = "refused by the gateway", "bad"
 	case r.cut:

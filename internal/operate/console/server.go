@@ -91,6 +91,9 @@ func (c *Console) lists(v *visit, e entry, methods ...string) ([][]*catalog.Item
 	if e.Usable && e.Connection != "" && e.Connection != serverauth.StatusConnected {
 		return nil, refusal.Newf(refusal.NotConnected, "The server lists its tools once an account is connected")
 	}
+	if s := e.Server; e.Usable && s.Identity != nil && s.Identity.Method == config.IdentityBearer && !s.Accepts(config.AcceptAnonymous) {
+		return nil, refusal.Newf(refusal.NoUserToken, "This server is sent your app's own token, which a browser does not have, so see its tools in your app")
+	}
 	lists, err := c.Client.Lists(v.r.Context(), v.session.Caller, e.Server, methods...)
 	switch {
 	case refusal.Is(err, refusal.NotAccepted) && e.Target.WithKey:

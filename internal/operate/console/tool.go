@@ -2,11 +2,14 @@ package console
 
 import (
 	"slices"
+	"time"
 
 	"github.com/mcpgw/mcpgw/internal/mcp/catalog"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 	"github.com/mcpgw/mcpgw/internal/pages"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/secret"
+	"github.com/mcpgw/mcpgw/internal/store"
 )
 
 var toolPage = page("tool")
@@ -16,6 +19,7 @@ type toolData struct {
 	offer
 	Form    *toolForm
 	Schema  string
+	Once    string   // by which the form is told from a repeat of it
 	Outcome *outcome // nil until it is called
 }
 
@@ -35,11 +39,14 @@ func (c *Console) tool(v *visit) error {
 		return refusal.Newf(refusal.NotFound, "The server has no tool %q that you may use", pages.Label(name))
 	}
 	schema := rpc.ParseObject(lists[0][i].Shown)["inputSchema"]
-	data := toolData{entry: e, offer: offerOf(lists[0][i]), Form: formOf(schema), Schema: indented(schema)}
+	data := toolData{entry: e, offer: offerOf(lists[0][i]), Form: formOf(schema), Schema: indented(schema), Once: secret.Random()}
 	if v.Title = name; v.form == nil {
 		return render(v, toolPage, data, nil)
 	}
 	arguments, err := data.Form.read(v.form)
+	if err == nil {
+		err = c.once(v)
+	}
 	var reply *Reply
 	if err == nil {
 		reply, err = c.Client.Call(v.r.Context(), v.session.Caller, e.Server, name, arguments)
@@ -50,4 +57,14 @@ func (c *Console) tool(v *visit) error {
 		data.Outcome = reply.outcome()
 	}
 	return render(v, toolPage, data, nil)
+}
+
+// once keeps a double click or a reload from making a call again.
+func (c *Console) once(v *visit) error {
+	sent := store.Quota{What: "forms", Limit: 1, Window: 8 * time.Hour}
+	err := sent.Take(v.r.Context(), c.Admin.Auth.DB, secret.Hash(v.session.Caller.PersonID+v.form.Get("once")))
+	if refusal.Is(err, refusal.RateLimit) {
+		return refusal.Newf(refusal.Conflict, "This form was sent before, and that call may have run. To make another, send it again from here")
+	}
+	return err
 }

@@ -28,6 +28,8 @@ type Exchange struct {
 	Began   time.Time
 	Visit   httpapi.Visit
 	Refusal *refusal.Refusal
+	// Interrupted reports that the refusal ended a request which was under way.
+	Interrupted bool
 
 	// These are set on MCP routes, as they become known.
 	Server   string
@@ -125,7 +127,7 @@ func (x *Exchange) summary(now time.Time) *Call {
 		Status: x.status, DurationMS: float64(now.Sub(x.Began).Microseconds()) / 1000, RequestID: x.Visit.RequestID,
 	}
 	if who := x.Visit.Caller; who != nil {
-		summary.User, summary.Workspace = who.Name, who.Workspace
+		summary.User, summary.Email, summary.Workspace = who.Name, who.Claims.VerifiedEmail(), who.Workspace
 	}
 	if summary.Outcome, summary.Error = x.outcome(); x.Refusal != nil {
 		summary.Reason, summary.Error = x.Refusal.Reason, x.Refusal.Description

@@ -20,6 +20,7 @@ type Call struct {
 	Method     string         `json:"method,omitempty"`
 	Tool       string         `json:"tool,omitempty"`
 	User       string         `json:"user,omitempty"`
+	Email      string         `json:"email,omitempty"` // the user's, unless it is known not to be verified
 	Workspace  string         `json:"workspace,omitempty"`
 	Outcome    Outcome        `json:"outcome"`
 	Status     int            `json:"status"`
