@@ -62,7 +62,7 @@ func (a *app) restoreCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			c, err := a.connect(cmd, func(cfg *config.Config) error { return store.CheckBackup(cfg, bytes.NewReader(data)) })
+			c, err := a.connect(cmd, purpose{restores: true, beforeOpen: func(cfg *config.Config) error { return store.CheckBackup(cfg, bytes.NewReader(data)) }})
 			if err != nil {
 				return err
 			}

@@ -38,8 +38,14 @@ type client struct {
 	close     func() error
 }
 
-// connect opens a client. beforeOpen, if not nil, gets the config before the store is opened in this process.
-func (a *app) connect(cmd *cobra.Command, beforeOpen func(*config.Config) error) (*client, error) {
+// purpose is what sets a command apart from those that only use a store as it is.
+type purpose struct {
+	restores   bool
+	beforeOpen func(*config.Config) error // if not nil, gets the config before the store is opened in this process
+}
+
+// connect opens a client.
+func (a *app) connect(cmd *cobra.Command, p purpose) (*client, error) {
 	c := &client{Command: cmd, asJSON: a.asJSON, base: "http://localhost", close: func() error { return nil }}
 	if remote := cmp.Or(a.url, os.Getenv("MCPGW_URL")); remote != "" {
 		if c.base, c.key, c.transport = strings.TrimRight(remote, "/"), os.Getenv("MCPGW_API_KEY"), http.DefaultTransport; c.key == "" {
@@ -54,22 +60,25 @@ func (a *app) connect(cmd *cobra.Command, beforeOpen func(*config.Config) error)
 		if conn, err := control.Dial(cmd.Context(), dataDir); err == nil {
 			c.transport = &http.Transport{DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) { return control.Dial(ctx, dataDir) }}
 			_ = conn.Close()
-			if same, err := a.servesNamedStore(c, beforeOpen != nil); same || err != nil {
+			if same, err := a.servesNamedStore(c, p.restores); same || err != nil {
 				return c, err
 			}
 		}
 		cfg, isStarter, err := a.load()
-		if _, missing := os.Stat(dataDir); isStarter && missing != nil && beforeOpen == nil {
+		if _, missing := os.Stat(dataDir); isStarter && missing != nil && p.beforeOpen == nil {
 			return nil, fmt.Errorf("there is no %s and no gateway data here; pass --config, or run mcpgw init", defaultConfig)
 		}
-		if err == nil && beforeOpen != nil {
-			err = beforeOpen(cfg)
+		if err == nil && p.beforeOpen != nil {
+			err = p.beforeOpen(cfg)
+		}
+		if err == nil && !p.restores {
+			err = store.CheckNotMistaken(cfg)
 		}
 		if err != nil {
 			return nil, err
 		}
 		log := slog.New(slog.DiscardHandler)
-		if beforeOpen == nil { // only the first to open a store can tell that it has been lost
+		if p.beforeOpen == nil { // only the first to open a store can tell that it has been lost
 			log = slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: slog.LevelError}))
 		}
 		g, err := gateway.New(cmd.Context(), cfg, log)
@@ -112,7 +121,7 @@ func (a *app) servesNamedStore(c *client, restores bool) (bool, error) {
 // operation makes a command that runs with a client.
 func (a *app) operation(use, short, example string, args cobra.PositionalArgs, run func(c *client, args []string) error) *cobra.Command {
 	return &cobra.Command{Use: use, Short: short, Example: example, Args: args, RunE: func(cmd *cobra.Command, args []string) error {
-		c, err := a.connect(cmd, nil)
+		c, err := a.connect(cmd, purpose{})
 		if err != nil {
 			return err
 		}

@@ -23,10 +23,10 @@ func (a *app) doctorCommand() *cobra.Command {
 		Example: "  mcpgw doctor\n  mcpgw doctor demo", ValidArgsFunction: a.completeServers,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			loaded := false
-			c, err := a.connect(cmd, func(*config.Config) error {
+			c, err := a.connect(cmd, purpose{beforeOpen: func(*config.Config) error {
 				loaded = true
 				return nil
-			})
+			}})
 			if err != nil && loaded {
 				l := diagnosis.List{Subject: "gateway"}
 				l.Result("store", "", err, "Check data_dir or redis_url, and the master secret.")

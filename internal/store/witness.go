@@ -3,6 +3,7 @@ package store
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"os"
 	"path/filepath"
 	"sync"
@@ -12,6 +13,7 @@ import (
 	"github.com/go-json-experiment/json"
 	"github.com/redis/go-redis/v9"
 
+	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/secret"
 )
 
@@ -45,6 +47,17 @@ type witness struct {
 	mu      sync.Mutex
 	serving bool
 	last    testimony
+}
+
+// CheckNotMistaken fails if a command would make an embedded store where the gateway has only used Redis, as when
+// REDIS_URL is set for the service but not in the shell. What the command did there would have no effect.
+func CheckNotMistaken(cfg *config.Config) error {
+	path := filepath.Join(cfg.DataDir, witnessFile)
+	_, noRedis := os.Stat(path)
+	if _, noEmbedded := os.Stat(filepath.Join(cfg.DataDir, FileName)); cfg.Redis != nil || noRedis != nil || noEmbedded == nil {
+		return nil
+	}
+	return fmt.Errorf("the gateway here last used Redis; set REDIS_URL and MCPGW_SECRET_KEY, or delete %s to start an embedded store", path)
 }
 
 // witnessTables has a table in the slot of each that guards something, if it is a cluster, whose nodes forget one by one.

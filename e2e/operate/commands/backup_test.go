@@ -80,9 +80,17 @@ func TestBackupMovesAGatewayToRedis(t *testing.T) {
 	s.env = append(s.env, "REDIS_URL="+redis.URL)
 	s.run("restore saved", "Restored")
 	s.run("backup again", "Wrote")
-	s.run("restore again --replace", "Restored")
+	s.run("restore again --replace", "Restored", "signing keys")
 	s.serve()
 	intact(s)
+
+	s.env = s.env[:len(s.env)-1] // a shell that lacks the service's variable
+	s.run("doctor hosted", "store")
+	s.stop()
+	s.fail("kill-switch on server demo", "last used Redis")
+	if _, err := os.Stat(filepath.Join(s.dir, ".mcpgw", "mcpgw.db")); err == nil {
+		t.Error("the command made an embedded store")
+	}
 }
 
 func TestRestoreIntoARunningGateway(t *testing.T) {

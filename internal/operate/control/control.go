@@ -71,7 +71,8 @@ func (c *Routes) serveRestore(w http.ResponseWriter, r *http.Request) error {
 	if err := c.Restored(r.Context()); err != nil {
 		return err
 	}
-	httpapi.WriteJSON(w, http.StatusOK, admin.Done{Message: fmt.Sprintf("Restored %d records from the backup of %s.", archive.Records(), archive.Created.Format("2006-01-02 15:04 MST"))})
+	message := fmt.Sprintf("Restored %d records from the backup of %s.", archive.Records(), archive.Created.Format("2006-01-02 15:04 MST"))
+	httpapi.WriteJSON(w, http.StatusOK, admin.Done{Message: message + " API keys, signing keys, users and sign-ins that were ended since then work again."})
 	return nil
 }
 
