@@ -34,6 +34,7 @@ const (
 	keys       = "admin-key security-key auditor-key scoped-key agent-key read-key"
 	bearers    = keys + " admin-token bound-token app-token all-token machine-token org-agent org-admin"
 	anyServer  = "admin-key security-key scoped-key agent-key read-key admin-token machine-token org-agent org-admin"
+	catalogue  = anyServer + " bound-token app-token all-token server-jwt"
 	cookies    = "admin-cookie agent-cookie read-cookie"
 )
 
@@ -90,6 +91,13 @@ var rows = map[string]row{
 	"GET /console/approvals/{id}":  {in: indifferent},
 	"POST /console/approvals/{id}": {in: indifferent, body: "csrf=CSRF&decision=allow"},
 	"GET /console/overview":        {in: "admin-cookie"},
+	"GET /console/people":          {in: "admin-cookie"},
+	"GET /console/people/{id}":     {in: "admin-cookie"},
+	"POST /console/people/{id}":    {in: "admin-cookie", body: "csrf=CSRF"},
+	"GET /console/doctor":          {in: "admin-cookie"},
+	"POST /console/doctor":         {in: "admin-cookie", body: "csrf=CSRF&server=none"},
+	"GET /console/explain":         {in: "admin-cookie"},
+	"POST /console/explain":        {in: "admin-cookie", body: "csrf=CSRF"},
 	"GET /console/activity":        {in: "admin-cookie"},
 	"GET /console/usage":           {in: "admin-cookie"},
 	"GET /console/audit":           {in: "admin-cookie"},
@@ -102,6 +110,17 @@ var rows = map[string]row{
 	"GET /console/switches":        {in: "admin-cookie"},
 	"POST /console/switches":       {in: "admin-cookie", body: "csrf=CSRF"},
 
+	"GET /console/servers/{server}":       {in: cookies, path: "/console/servers/a"},
+	"POST /console/servers/{server}":      {in: cookies, path: "/console/servers/a", body: "csrf=CSRF"},
+	"GET /console/servers/{server}/tool":  {in: cookies, path: "/console/servers/a/tool"},
+	"POST /console/servers/{server}/tool": {in: cookies, path: "/console/servers/a/tool", body: "csrf=CSRF"},
+	"GET /console/icons/{digest}":         {in: indifferent},
+
+	"GET /v0.1/servers":                           {in: catalogue},
+	"GET /v0.1/servers/{name}/versions":           {in: catalogue},
+	"GET /v0.1/servers/{name}/versions/{version}": {in: catalogue},
+
+	"GET /admin/v1/approvals":                        {in: logs},
 	"GET /admin/v1/openapi.json":                     {in: indifferent},
 	"GET /admin/v1/keys":                             {in: admin},
 	"POST /admin/v1/keys":                            {in: admin, body: "?"},
@@ -212,7 +231,7 @@ func TestEveryRouteAgainstEveryKindOfCredential(t *testing.T) {
 			if statuses[status] = true; status >= 500 || status == http.StatusTooManyRequests {
 				t.Errorf("%s as %s: %d %.300s", pattern, kind, status, body)
 			}
-			askedToSignIn := strings.Contains(body, `type="password"`) || strings.Contains(body, `Send {\"refresh_token\"`)
+			askedToSignIn := strings.Contains(body, `name="password"`) || strings.Contains(body, `Send {\"refresh_token\"`)
 			if status != http.StatusUnauthorized && status != http.StatusForbidden && !askedToSignIn {
 				in = append(in, kind)
 			}

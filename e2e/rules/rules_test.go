@@ -97,7 +97,7 @@ workspaces: {eng: {default_config: careful}}`)
 		t.Error("an argument is in the log or the audit trail")
 	}
 	question := `{"server":"s","tool":"refund","credential":"` + made + `"`
-	g.Post("/admin/v1/explain", rootKey, question+`}`).Want(200, "pass --arguments")
+	g.Post("/admin/v1/explain", rootKey, question+`}`).Want(200, "give its arguments")
 	g.Post("/admin/v1/explain", rootKey, question+`,"arguments":{"amount":6}}`).Want(200, "destructiveHint is false", "no such key: note", "args.amount > 5 is true: deny", "rule_denied")
 	wantCalls(t, up, 1)
 }
