@@ -9,7 +9,7 @@ ARG VERSION
 RUN CGO_ENABLED=0 go build -trimpath -o /out/mcpgw \
       -ldflags "-s -w -X github.com/mcpgw/mcpgw/internal/version.release=${VERSION}" ./cmd/mcpgw \
  && mkdir /out/data \
- && { printf 'listen: 0.0.0.0:8788\ndata_dir: /data\n\n'; cat servers.yaml; } > /out/servers.yaml
+ && { printf 'listen: 0.0.0.0:8788\ndata_dir: /data\n\n'; cat internal/config/starter.yaml; } > /out/servers.yaml
 
 FROM node:22-bookworm-slim AS node
 RUN apt-get update \

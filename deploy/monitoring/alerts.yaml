@@ -48,7 +48,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The config of {{ $labels.instance }} has an error, so its next start would fail."
-          description: Run "mcpgw check".
+          description: The log says why.
 
       - alert: McpgwServerFailing
         expr: |

@@ -66,7 +66,7 @@ resources:
   requests: {cpu: 250m, memory: 256Mi}
   limits: {memory: 1Gi}
 
-# It covers a pause of 5 seconds, and then limits.shutdown_timeout.
+# It covers a pause of 5 seconds, and then limits.shutdown_timeout. If you raise that, raise this.
 terminationGracePeriodSeconds: 40
 
 startupProbe: {periodSeconds: 2, failureThreshold: 150} # the gateway may read or reseal its whole store first

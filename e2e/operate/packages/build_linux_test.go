@@ -45,7 +45,8 @@ func packEarlier(t *testing.T, binary string) {
 	for _, name := range []string{"deploy/monitoring", "docs", "LICENSE"} {
 		gwtest.Must(t, os.Symlink(source(t, name), filepath.Join(tree, name)))
 	}
-	write(t, filepath.Join(tree, "servers.yaml"), read(t, source(t, "servers.yaml"))+"# of the earlier version\n", 0o644)
+	gwtest.Must(t, os.MkdirAll(filepath.Join(tree, "internal/config"), 0o755))
+	write(t, filepath.Join(tree, "internal/config/starter.yaml"), read(t, source(t, "servers.yaml"))+"# of the earlier version\n", 0o644)
 	run(t, tree, []string{"SOURCE_DATE_EPOCH=1700000000"}, source(t, "deploy/linux/package"), binary, runtime.GOARCH, earlier, binary)
 }
 

@@ -107,6 +107,7 @@ func TestChartRefusesUnsafeValues(t *testing.T) {
 		mine + "store=embedded replicas=1":                          "The embedded store needs a volume",
 		mine + "persistence.existingClaim=data":                     "cannot share a volume",
 		mine + "ingress.enabled=true":                               "Set config.trusted_proxies",
+		mine + "config.api_keys=":                                   "an empty config.api_keys",
 		mine + "config.data_dir=/tmp":                               "does not take config.data_dir",
 		mine + "env[0].name=REDIS_URL":                              "REDIS_URL belongs in secrets",
 		mine + "secrets.TOKEN=t":                                    "not both",

@@ -48,6 +48,9 @@
     {{- fail (printf "The chart does not take config.%s. Use %s." $key $instead) -}}
   {{- end -}}
 {{- end -}}
+{{- if and (hasKey $v.config "api_keys") (not $v.config.api_keys) -}}
+  {{- fail "With an empty config.api_keys, the gateway would make an admin key and print it in the log. Remove it, or list a key." -}}
+{{- end -}}
 {{- if and $v.ingress.enabled (not $v.config.trusted_proxies) -}}
   {{- fail "Set config.trusted_proxies to the addresses of the ingress, or all clients would share its address and its throttles." -}}
 {{- end -}}
