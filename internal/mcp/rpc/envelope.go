@@ -2,13 +2,12 @@ package rpc
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/base64"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
 	"strings"
-	"sync"
 	"unicode"
 	"unicode/utf8"
 
@@ -26,7 +25,7 @@ type Envelope struct {
 	URI     string         // params.uri
 	Meta    jsontext.Value // params._meta
 	Version string         // the protocol version in Meta
-	// Members is at least the number of members outside params.arguments, which are those that the gateway may decode.
+	// Members is the number of members outside params.arguments, which are those that the gateway may decode.
 	Members int
 }
 
@@ -35,105 +34,82 @@ func (e *Envelope) IsRequest() bool { return e.Method != "" && e.ID != nil }
 
 // Arguments returns params.arguments, or nil. It fails if another parser might find others.
 func (e *Envelope) Arguments() (arguments jsontext.Value, err error) {
-	s := newScanner(e.Params)
-	defer s.release()
-	err = s.object([]string{"arguments"}, func(string) (err error) {
+	s, fields := scanner{text: e.Params, room: maxDepth}, guarded{names: []string{"arguments"}}
+	read := func(name []byte) error {
+		field, err := fields.match(name)
+		if err != nil || field == "" {
+			return cmp.Or(err, s.skip())
+		}
 		arguments, err = s.value()
 		return err
-	})
-	if err != nil {
+	}
+	if s.peek() != '{' || s.each(read) != nil {
 		return nil, errors.New(`"arguments" is repeated, or is spelled in another letter case`)
 	}
 	return arguments, nil
 }
 
-type scanner struct {
-	decoder jsontext.Decoder
-	source  bytes.Buffer
-	body    []byte
-	// These are the offsets of params.arguments.
-	argumentsAt, argumentsEnd int64
-}
-
-// scanners is a pool, and holds no state between uses.
-var scanners = sync.Pool{New: func() any { return new(scanner) }}
-
-func newScanner(body []byte) *scanner {
-	s := scanners.Get().(*scanner)
-	s.body, s.source, s.argumentsAt, s.argumentsEnd = body, *bytes.NewBuffer(body), 0, 0
-	// Inside arguments and results, repeated names and the lone surrogates that JavaScript writes are the receiver's business.
-	s.decoder.Reset(&s.source, jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true))
-	return s
-}
-
-func (s *scanner) release() {
-	s.body, s.source = nil, bytes.Buffer{}
-	s.decoder.Reset(&s.source)
-	scanners.Put(s)
-}
-
 // Scan reads the envelope. It refuses whatever another JSON parser could read differently: a field that policy depends on
 // and that is repeated, or is spelled in another letter case. On an error the envelope holds what was read before it.
-func (e *Envelope) Scan(body []byte, maxDepth int) error {
+func (e *Envelope) Scan(body []byte, depth int) error {
 	if !utf8.Valid(body) {
 		return refusal.Newf(refusal.NotJSON, "Parse error: the body is not UTF-8")
 	}
-	if deeperThan(body, maxDepth) {
-		return refusal.Newf(refusal.BadEnvelope, "Invalid request: the JSON is nested more than %d levels deep", maxDepth)
-	}
-	s := newScanner(body)
-	err := s.message(e)
-	s.release()
-	if _, refused := errors.AsType[*refusal.Refusal](err); err == nil || refused {
+	s := scanner{text: body, room: min(depth, maxDepth)}
+	switch err := e.scan(&s); {
+	case errors.Is(err, errTooDeep):
+		return invalid("the JSON is nested more than %d levels deep", min(depth, maxDepth))
+	case errors.Is(err, errSyntax):
+		e.ID = nil
+		return refusal.Newf(refusal.NotJSON, "Parse error: the body is not valid JSON at byte %d", s.at)
+	case errors.Is(err, errMore):
+		e.ID = nil
+		return refusal.Newf(refusal.NotJSON, "Parse error: the body must be exactly one JSON value")
+	default:
 		return err
 	}
-	e.ID = nil
-	// The decoder's own message quotes the body, which must stay out of the log.
-	if syntax, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
-		return refusal.Newf(refusal.NotJSON, "Parse error: the body is not valid JSON at byte %d", syntax.ByteOffset)
-	}
-	return refusal.Newf(refusal.NotJSON, "Parse error: the body must be exactly one JSON value")
 }
+
+var errMore = errors.New("more follows the message")
 
 func invalid(format string, args ...any) error {
 	return refusal.New(refusal.BadEnvelope, "Invalid request: "+fmt.Sprintf(format, args...), nil)
 }
 
-func (s *scanner) message(e *Envelope) error {
-	if kind := s.decoder.PeekKind(); kind != '{' {
-		if err := s.decoder.SkipValue(); err != nil {
-			return err
-		}
-		if kind == '[' {
-			return invalid("batches are not supported; send one message per request")
-		}
-		return invalid("a message must be a JSON object")
+func (e *Envelope) scan(s *scanner) error {
+	if kind := s.peek(); kind == '[' {
+		return cmp.Or(s.skip(), invalid("batches are not supported; send one message per request"))
+	} else if kind != '{' {
+		return cmp.Or(s.skip(), invalid("a message must be a JSON object"))
 	}
-	answer := false
-	err := s.object([]string{"id", "method", "params", "result", "error"}, func(field string) (err error) {
-		switch field {
-		case "id":
+	answer, inArguments, fields := false, 0, guarded{names: []string{"id", "method", "params", "result", "error"}}
+	err := s.each(func(name []byte) error {
+		field, err := fields.match(name)
+		switch {
+		case err != nil:
+		case field == "id":
 			if e.ID, err = s.value(); err == nil && !strings.ContainsRune(`"0n`, rune(e.ID.Kind())) {
 				e.ID, err = nil, invalid("id must be a string or a number")
 			}
-		case "method":
-			e.Method, err = s.text(field)
-		case "params":
-			start := s.decoder.InputOffset()
-			err = s.params(e)
-			e.Params = bytes.TrimLeft(s.body[start:s.decoder.InputOffset()], ": \t\r\n")
+		case field == "method":
+			e.Method, err = s.plainText(field)
+		case field == "params" && s.peek() == '{':
+			start := s.at
+			inArguments, err = e.scanParams(s)
+			e.Params = s.text[start:s.at]
+		case field == "params":
+			e.Params, err = s.value()
 		default:
-			answer, err = true, s.decoder.SkipValue()
+			answer, err = answer || field != "", s.skip()
 		}
 		return err
 	})
-	if err != nil {
+	switch e.Members = s.members - inArguments; {
+	case err != nil:
 		return err
-	}
-	if _, err := s.decoder.ReadToken(); !errors.Is(err, io.EOF) {
-		return errors.New("more follows the message")
-	}
-	if e.Members = countMembers(s.body[:s.argumentsAt]) + countMembers(s.body[s.argumentsEnd:]); e.Members > MaxMembers {
+	case !s.atEnd():
+		return errMore
+	case e.Members > MaxMembers:
 		return invalid("a message has at most %d members outside a tool's arguments", MaxMembers)
 	}
 	return e.check(answer)
@@ -143,9 +119,9 @@ func (e *Envelope) check(answer bool) error {
 	if (e.Method != "") == answer {
 		return invalid("a message needs either a method, or a result or error")
 	}
-	for _, guarded := range [...]string{ToolsCall, ToolsList} {
-		if e.Method != guarded && strings.EqualFold(strings.TrimSpace(e.Method), guarded) {
-			return invalid("the method must be spelled %s", guarded)
+	for _, method := range [...]string{ToolsCall, ToolsList} {
+		if e.Method != method && strings.EqualFold(strings.TrimSpace(e.Method), method) {
+			return invalid("the method must be spelled %s", method)
 		}
 	}
 	if e.Method == ToolsCall && (e.Name == "" || e.Name != strings.TrimSpace(e.Name)) {
@@ -154,74 +130,68 @@ func (e *Envelope) check(answer bool) error {
 	return nil
 }
 
-func (s *scanner) params(e *Envelope) error {
-	if s.decoder.PeekKind() != '{' {
-		return s.decoder.SkipValue()
-	}
-	return s.object([]string{"name", "uri", "_meta"}, func(field string) (err error) {
-		switch kind := s.decoder.PeekKind(); {
+// scanParams also returns how many members the arguments have.
+func (e *Envelope) scanParams(s *scanner) (inArguments int, err error) {
+	fields := guarded{names: []string{"name", "uri", "_meta"}}
+	err = s.each(func(name []byte) error {
+		field, err := fields.match(name)
+		switch kind, start, before := s.peek(), s.at, s.members; {
+		case err != nil:
 		case field == "name" && kind == '"':
-			e.Name, err = s.text(field)
+			e.Name, err = s.plainText(field)
 		case field == "uri" && kind == '"':
-			e.URI, err = s.text(field)
+			e.URI, err = s.plainText(field)
 		case field == "_meta" && kind == '{':
-			start := s.decoder.InputOffset()
-			err = s.object([]string{MetaVersion}, func(string) (err error) {
-				if s.decoder.PeekKind() != '"' {
-					return s.decoder.SkipValue()
-				}
-				e.Version, err = s.text("the protocol version")
-				return err
-			})
-			e.Meta = bytes.TrimLeft(s.body[start:s.decoder.InputOffset()], ": \t\r\n")
+			err = e.scanMeta(s)
+			e.Meta = s.text[start:s.at]
 		default:
-			err = s.decoder.SkipValue()
+			if err = s.skip(); string(unquote(name)) == "arguments" {
+				inArguments = s.members - before
+			}
 		}
+		return err
+	})
+	return inArguments, err
+}
+
+func (e *Envelope) scanMeta(s *scanner) error {
+	fields := guarded{names: []string{MetaVersion}}
+	return s.each(func(name []byte) error {
+		field, err := fields.match(name)
+		if err != nil || field == "" || s.peek() != '"' {
+			return cmp.Or(err, s.skip())
+		}
+		e.Version, err = s.plainText("the protocol version")
 		return err
 	})
 }
 
-// object reads an object, and lets read consume the value of each of the fields.
-func (s *scanner) object(fields []string, read func(field string) error) error {
-	if _, err := s.decoder.ReadToken(); err != nil {
-		return err
-	}
-	var seen uint
-next:
-	for s.decoder.PeekKind() != '}' {
-		quoted, err := s.decoder.ReadValue()
-		if err != nil {
-			return err
-		}
-		name := quoted[1 : len(quoted)-1]
-		if bytes.IndexByte(name, '\\') >= 0 {
-			name, _ = jsontext.AppendUnquote(nil, quoted)
-			if bytes.ContainsAny(name, "\x00\ufffd") { // some parsers cut a name at NUL or drop a lone surrogate
-				return invalid("a field name holds NUL or a lone surrogate")
-			}
-		}
-		for i, field := range fields {
-			if !foldsTo(name, field) {
-				continue
-			}
-			if string(name) != field || seen&(1<<i) != 0 {
-				return invalid("%q is repeated, or is spelled in another letter case", field)
-			}
-			seen |= 1 << i
-			if err := read(field); err != nil {
-				return err
-			}
-			continue next
-		}
-		start, isArguments := s.decoder.InputOffset(), string(name) == "arguments" && s.decoder.StackDepth() == 2
-		if err := s.decoder.SkipValue(); err != nil {
-			return err
-		} else if isArguments {
-			s.argumentsAt, s.argumentsEnd = start, s.decoder.InputOffset()
+// guarded is the fields of one object that policy depends on.
+type guarded struct {
+	names []string
+	seen  uint
+}
+
+// match returns the field that a quoted name stands for, or "" if it is none of them.
+func (g *guarded) match(quoted []byte) (string, error) {
+	name := quoted[1 : len(quoted)-1]
+	if bytes.IndexByte(name, '\\') >= 0 {
+		name, _ = jsontext.AppendUnquote(nil, quoted)
+		if bytes.ContainsAny(name, "\x00\ufffd") { // some parsers cut a name at NUL or drop a lone surrogate
+			return "", invalid("a field name holds NUL or a lone surrogate")
 		}
 	}
-	_, err := s.decoder.ReadToken()
-	return err
+	for i, field := range g.names {
+		if !foldsTo(name, field) {
+			continue
+		}
+		if string(name) != field || g.seen&(1<<i) != 0 {
+			return "", invalid("%q is repeated, or is spelled in another letter case", field)
+		}
+		g.seen |= 1 << i
+		return field, nil
+	}
+	return "", nil
 }
 
 // foldsTo also counts the Turkish dotted and dotless i, which some runtimes map to an ASCII i and Unicode folding does not.
@@ -232,18 +202,8 @@ func foldsTo(name []byte, field string) bool {
 	return bytes.EqualFold(name, []byte(field))
 }
 
-// value returns the next value as a part of the body.
-func (s *scanner) value() (jsontext.Value, error) {
-	v, err := s.decoder.ReadValue()
-	end := int(s.decoder.InputOffset())
-	if err != nil {
-		return nil, err
-	}
-	return s.body[end-len(v) : end : end], nil
-}
-
-func (s *scanner) text(field string) (string, error) {
-	quoted, err := s.decoder.ReadValue()
+func (s *scanner) plainText(field string) (string, error) {
+	quoted, err := s.value()
 	if err != nil {
 		return "", err
 	}

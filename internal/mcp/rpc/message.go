@@ -69,7 +69,7 @@ var errNoMessage = errors.New("not a JSON-RPC message")
 func Parse(data []byte) (*Message, error) {
 	m := &Message{Unmarked: true, Length: len(data)}
 	var params, result, failure []byte
-	if deeperThan(data, maxParsedDepth) || !members(data, func(name, value []byte, _ int) {
+	if !members(data, maxParsedDepth, func(name, value []byte, _ int) {
 		if string(value) == "null" {
 			value = nil
 		}

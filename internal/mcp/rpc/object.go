@@ -96,7 +96,7 @@ func parseObject(raw []byte, most int) Object {
 		return nil
 	}
 	o := Object{}
-	if !members(raw, func(name, value []byte, _ int) {
+	if !members(raw, maxDepth, func(name, value []byte, _ int) {
 		if len(o) <= most {
 			o[string(name)] = value
 		}
@@ -106,19 +106,18 @@ func parseObject(raw []byte, most int) Object {
 	return o
 }
 
-// members shows each member of an object to visit, with the offset of its end, and reports whether raw is that object.
-func members(raw []byte, visit func(name, value []byte, end int)) bool {
-	return jsontext.Value(raw).Kind() == '{' && split(raw, func(s *scanner) bool {
-		name, err := s.value()
-		if err != nil || len(name) > maxText {
-			return false
-		}
+// members shows each member of an object to visit, with the offset of its end, and reports whether raw is that object and
+// nothing more, of at most so many levels.
+func members(raw []byte, depth int, visit func(name, value []byte, end int)) bool {
+	s := scanner{text: raw, room: depth}
+	return s.peek() == '{' && s.each(func(name []byte) error {
 		value, err := s.value()
-		if err == nil {
-			visit(unquote(name), value, int(s.decoder.InputOffset()))
+		if err != nil || len(name) > maxText {
+			return errSyntax
 		}
-		return err == nil
-	})
+		visit(unquote(name), value, s.at)
+		return nil
+	}) == nil && s.atEnd()
 }
 
 // unquote returns the text of a valid JSON string, in which what is not UTF-8 is replaced, or nil for another value.
@@ -135,10 +134,12 @@ func unquote(value []byte) []byte {
 // Items yields the items of a valid array, which point into raw, and nothing for another value.
 func Items(raw []byte) iter.Seq[jsontext.Value] {
 	return func(yield func(jsontext.Value) bool) {
-		if jsontext.Value(raw).Kind() == '[' {
-			split(raw, func(s *scanner) bool {
-				item, err := s.value()
-				return err == nil && yield(item)
+		if s := (scanner{text: raw, room: maxDepth}); s.peek() == '[' {
+			_ = s.each(func([]byte) error { // an error only ends it
+				if item, err := s.value(); err != nil || !yield(item) {
+					return errSyntax
+				}
+				return nil
 			})
 		}
 	}
@@ -191,20 +192,6 @@ func MapItems(raw []byte, change func(item jsontext.Value) jsontext.Value) jsont
 
 // Same reports whether two values are the same bytes in memory.
 func Same(a, b []byte) bool { return len(a) == len(b) && (len(a) == 0 || &a[0] == &b[0]) }
-
-// split has next read each part of an object or array, and reports whether raw was that and nothing more.
-func split(raw []byte, next func(*scanner) bool) bool {
-	s := newScanner(raw)
-	defer s.release()
-	_, err := s.decoder.ReadToken()
-	for kind := s.decoder.PeekKind(); err == nil && kind != '}' && kind != ']'; kind = s.decoder.PeekKind() {
-		if !next(s) {
-			return false
-		}
-	}
-	_, err = s.decoder.ReadToken()
-	return err == nil && len(bytes.TrimLeft(raw[s.decoder.InputOffset():], " \t\r\n")) == 0
-}
 
 // Raw returns the object as JSON, with its members in the order of their names.
 func (o Object) Raw() jsontext.Value { return o.append(make([]byte, 0, o.Size())) }
@@ -262,7 +249,7 @@ func (o Object) Without(name string) Object {
 
 // Locate returns where in an object the value of a member is: of the last, if several have the name.
 func Locate(raw []byte, name string) (start, end int) {
-	members(raw, func(found, value []byte, at int) {
+	members(raw, maxDepth, func(found, value []byte, at int) {
 		if string(found) == name {
 			start, end = at-len(value), at
 		}

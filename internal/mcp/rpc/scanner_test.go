@@ -42,16 +42,48 @@ func TestAResultOfTooManyMembersIsAnErrorThatSaysItWasNotRead(t *testing.T) {
 	}
 }
 
-// FuzzShape compares the quick counts and splits with what a full decoder finds.
-func FuzzShape(f *testing.F) {
-	for _, seed := range []string{
-		`[1, "a:\"[", {"b":[{"c":null}]}, [] ]`, `{"a":"\\","b":{"c":"}"}}`, `[]`, `"x"`, "{" + manyMembers(70) + "}",
-		`{"long":"` + strings.Repeat("x", longMember) + `","b":1}`,
-	} {
+var faults = []string{
+	``, `"`, `"\`, `"\u12"`, `"\u12g4"`, `"\x"`, "\"12345678\x1f\"", "\"\n\"", `-`, `01`, `-01`, `1.`, `.5`, `1e`, `1e+`, `+1`, `- 1`, `tru`, `nul l`, `[1,]`, `[,1]`,
+	`[1 2]`, `{"a"}`, `{"a":}`, `{"a":1,}`, `{1:1}`, `[}`, `{]`, `[[]`, `[]]`, `{"a":1 "b":2}`, "[\x00]", "1\x00", "\v1", `1 1`,
+}
+
+func isValid(text []byte) bool {
+	return jsontext.Value(text).IsValid(jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true))
+}
+
+func scans(text []byte, depth int) (members int, ok bool) {
+	s := scanner{text: text, room: depth}
+	ok = s.skip() == nil && s.atEnd()
+	return s.members, ok
+}
+
+func TestEveryByteAtEveryPlaceIsJudgedAsTheDecoderJudgesIt(t *testing.T) {
+	const sample = `{"a long name, \"quoted\" \u00e9\\ é !#[]": [-10.5e+3, 0, true, false, null, {}, [{"b":[]}]], "":"12345678901234567"}`
+	for at := range len(sample) {
+		for c := range 256 {
+			for _, text := range [][]byte{[]byte(sample[:at] + string([]byte{byte(c)}) + sample[at+1:]), []byte(sample[:at])} {
+				if _, ok := scans(text, maxDepth); ok != isValid(text) || (ParseObject(text) != nil) != ok {
+					t.Fatalf("%q: got %v", text, ok)
+				}
+			}
+		}
+	}
+}
+
+// FuzzScanner compares the checks, counts and splits with what a full decoder finds.
+func FuzzScanner(f *testing.F) {
+	for _, seed := range append(faults,
+		`[1, "a:\"[", {"b":[{"c":null}]}, [] ]`, `{"a":"\\","b":{"c":"}"}}`, `[]`, `"x"`, "{"+manyMembers(70)+"}",
+		`{"long":"`+strings.Repeat("x", longMember)+`","b":1}`,
+	) {
 		f.Add([]byte(seed))
 	}
 	f.Fuzz(func(t *testing.T, text []byte) {
-		counted, items := countMembers(text), slices.Collect(Items(text))
+		counted, ok := scans(text, maxDepth)
+		if isObject := jsontext.Value(text).Kind() == '{'; ok != isValid(text) || isObject && len(text) < MaxMembers && ok != (ParseObject(text) != nil) {
+			t.Fatalf("it is taken for valid: %v", ok)
+		}
+		items := slices.Collect(Items(text))
 		if !jsontext.Value(text).IsValid() {
 			return
 		}
@@ -65,7 +97,8 @@ func FuzzShape(f *testing.F) {
 			}
 			depth = max(depth, d.StackDepth())
 		}
-		if counted < members || counted > max(members, fewMembers) || deeperThan(text, depth) || depth > 0 && !deeperThan(text, depth-1) {
+		_, fits := scans(text, depth)
+		if _, fitsLess := scans(text, depth-1); counted != members || !fits || depth > 0 && fitsLess {
 			t.Errorf("%d members are counted as %d, or the depth is not %d", members, counted, depth)
 		}
 		want := As[[]jsontext.Value](text)
