@@ -95,7 +95,7 @@ func (v *Verifier) fetch(ctx context.Context) ([]byte, error) {
 func (v *Verifier) Verify(ctx context.Context, token string) (*User, error) {
 	t, err := jose.Parse(token)
 	if err == nil {
-		err = v.keys.Verify(ctx, t, []string{"RS256"})
+		err = v.keys.Verify(ctx, t, []string{"RS256", "ES256"})
 	}
 	if err != nil {
 		return nil, fmt.Errorf("identity: %w", err)

@@ -263,8 +263,11 @@ func (l *loader) checkIdentity(path string, s *Server) {
 	if f.JWTExpirySeconds < 1e9 {
 		l.errorf(path+"/jwt_expiry_seconds", "jwt_expiry_seconds must be 1 or more")
 	}
-	if f.Method != IdentityJWT && l.has(path+"/audience") {
-		l.warnf(path+"/audience", "audience has no effect unless method is jwt_header")
+	l.keyword(path+"/algorithm", &f.Algorithm, identityAlgorithms)
+	for _, key := range []string{"audience", "algorithm"} {
+		if f.Method != IdentityJWT && l.has(path+"/"+key) {
+			l.warnf(path+"/"+key, "%s has no effect unless method is jwt_header", key)
+		}
 	}
 	if f.HeaderName == "Authorization" && s.AuthType != AuthNone && s.AuthType != AuthHeaders {
 		l.warnf(path, "the forwarded identity replaces the %s token in Authorization; give it another header_name", s.AuthType)

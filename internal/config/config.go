@@ -69,7 +69,7 @@ func (c *Config) setDefaults() {
 	c.Limits = Limits{
 		RequestBytes: 16 << 20, MessageBytes: 64 << 20, HeaderBytes: 64 << 10, JSONDepth: 256, StreamsPerCaller: 10_000,
 		HeaderCount: 200, BodyTimeout: Duration(30 * time.Second), ShutdownTimeout: Duration(25 * time.Second),
-		ListTimeout: Duration(5 * time.Second), ListMaxAge: Duration(10 * time.Second), PageSize: 1000, CachedCallers: 10_000,
+		ListTimeout: Duration(5 * time.Second), ListMaxAge: Duration(10 * time.Second), PageSize: 1000,
 	}
 	c.Audit = Audit{Retention: Duration(90 * 24 * time.Hour), MaxEvents: 100_000}
 	c.CallLog.setDefaults()
@@ -100,7 +100,7 @@ type Limits struct {
 	HeaderCount      int      `json:"header_count"`       // the most header lines in a request
 	JSONDepth        int      `json:"json_depth"`         // the deepest nesting of a request's JSON
 	StreamsPerCaller int      `json:"streams_per_caller"` // the most open requests of one caller at one replica
-	CachedCallers    int      `json:"cached_callers"`     // how many validated credentials and identity JWTs are kept
+	CachedCallers    int      `json:"cached_callers"`     // how many validated credentials and identity JWTs are kept; absent: by the memory
 	BodyTimeout      Duration `json:"body_timeout"`       // the time to send a request's body
 	ShutdownTimeout  Duration `json:"shutdown_timeout"`   // the time for calls in flight to finish at shutdown
 	PageSize         int      `json:"page_size"`          // the items in one page of a list on /mcp
@@ -117,6 +117,7 @@ type Limits struct {
 func (m *Limits) fitMemory() {
 	m.InFlightBytes = Bytes(memory.Limit() / 16 * 3)
 	m.UnauthenticatedBytes = Bytes(min(memory.Limit()/16, 48<<20+memory.Limit()/64))
+	m.CachedCallers = memory.Slots()
 	m.OpenRequests = int(memory.Limit() / (128 << 10))
 }
 

@@ -36,6 +36,7 @@ var (
 	events             = oneOf(EventTypes()...)
 	exchangeModes      = oneOf("rfc8693", ModeIDJAG, ModeOnBehalfOf).or("rfc8693")
 	forwardModes       = oneOf("allowlist", ModeAllExcept).or("allowlist")
+	identityAlgorithms = oneOf(RS256, ES256).or(RS256)
 	identityMethods    = oneOf(IdentityClaims, IdentityBearer, IdentityJWT)
 	introspectionTypes = oneOf("application/json", "application/x-www-form-urlencoded")
 	limitTargets       = oneOf(targetTools, targetLLM)
@@ -63,6 +64,7 @@ var vocabularies = map[string]vocabulary{
 	"Config.TenantBinding":                tenantBindings,
 	"ForwardHeaders.Mode":                 forwardModes,
 	"GroupKey.Key":                        attributes,
+	"IdentityForwarding.Algorithm":        identityAlgorithms,
 	"IdentityForwarding.Method":           identityMethods,
 	"JWTValidation.Algorithms":            oneOf(append(jose.PublicKeyAlgorithms(), "HS256")...),
 	"JWTValidation.IntrospectContentType": introspectionTypes,

@@ -24,6 +24,12 @@ const (
 	AuthTokenExchange     = "token_exchange"
 )
 
+// What signs an identity JWT.
+const (
+	RS256 = "RS256"
+	ES256 = "ES256"
+)
+
 // The ways in which a server learns who is calling.
 const (
 	IdentityClaims = "claims_header"
@@ -252,9 +258,10 @@ type IdentityForwarding struct {
 	IncludeClaims    []string `json:"include_claims"`     // the claims to send
 	JWTExpirySeconds Duration `json:"jwt_expiry_seconds"` // the life of the JWT
 	Audience         string   `json:"audience"`           // the aud of the JWT
+	Algorithm        string   `json:"algorithm"`          // what signs the JWT
 }
 
 func (f *IdentityForwarding) setDefaults() {
 	f.IncludeClaims = []string{"sub", "email", "username", "user_id", "workspace_id", "organisation_id", "scope", "client_id"}
-	f.JWTExpirySeconds = Duration(5 * time.Minute)
+	f.JWTExpirySeconds, f.Algorithm = Duration(5*time.Minute), RS256
 }

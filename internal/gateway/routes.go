@@ -161,7 +161,7 @@ func (g *Gateway) serveReady(w http.ResponseWriter, r *http.Request) error {
 }
 
 func (g *Gateway) serveJWKS(w http.ResponseWriter, _ *http.Request) error {
-	document, err := g.signer.JWKS()
+	document, err := g.signer.JWKS(g.snapshot.Load().signsES256)
 	if err != nil {
 		return err
 	}

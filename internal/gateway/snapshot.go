@@ -32,6 +32,8 @@ type snapshot struct {
 	slugs     []string     // of the servers, in order
 	all       *server      // /mcp
 	mux       *httpapi.Mux // every route but the MCP ones
+
+	signsES256 bool // for some server
 }
 
 // compile takes over from previous, which may be nil, each server whose settings are the same.
@@ -62,6 +64,7 @@ func (g *Gateway) compile(cfg *config.Config, previous *snapshot) (*snapshot, er
 			return nil, fmt.Errorf("server %s: %w", slug, err)
 		}
 		snap.servers[slug] = &server{Server: settings, upstream: kept}
+		snap.signsES256 = snap.signsES256 || settings.Identity != nil && settings.Identity.Algorithm == config.ES256
 		if source := kept.client.Connected(); source != nil {
 			snap.connect.Sources[slug] = source
 		}

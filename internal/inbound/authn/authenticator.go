@@ -19,6 +19,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/inbound/idp"
 	"github.com/mcpgw/mcpgw/internal/inbound/revocation"
 	"github.com/mcpgw/mcpgw/internal/jose"
+	"github.com/mcpgw/mcpgw/internal/memory"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/rights"
 	"github.com/mcpgw/mcpgw/internal/secret"
@@ -42,7 +43,7 @@ type Authenticator struct {
 	Grants   *grants.Issuer
 
 	cfg            *config.Config
-	cache          *cache
+	cache          *memory.Cache[cacheKey, cacheEntry]
 	foundAt        *lru.Cache[[sha256.Size]byte, string] // the server whose provider vouched for a token on /mcp
 	validators     map[string]*idp.Validator             // by fingerprint
 	servers        map[string]*idp.Validator
@@ -55,7 +56,7 @@ type Authenticator struct {
 // New returns an authenticator with an empty cache. It takes over the fetched keys of previous, which may be nil.
 func New(cfg *config.Config, shared Shared, previous *Authenticator) (*Authenticator, error) {
 	a := &Authenticator{
-		Shared: shared, cfg: cfg, cache: newCache(cfg.Limits.CachedCallers), Accounts: accounts.New(cfg, shared.DB, shared.Revoked),
+		Shared: shared, cfg: cfg, cache: memory.NewCache[cacheKey, cacheEntry](cfg.Limits.CachedCallers), Accounts: accounts.New(cfg, shared.DB, shared.Revoked),
 		validators: map[string]*idp.Validator{}, servers: map[string]*idp.Validator{}, organisations: map[string]*idp.Validator{},
 		serverIssuers: map[string]bool{}, forwardsTenant: map[string]bool{},
 	}

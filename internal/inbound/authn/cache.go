@@ -6,9 +6,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	lru "github.com/hashicorp/golang-lru/v2"
-
 	"github.com/mcpgw/mcpgw/internal/caller"
+	"github.com/mcpgw/mcpgw/internal/rights"
 )
 
 // CacheStats counts look-ups in the cache of validated credentials.
@@ -26,11 +25,19 @@ type cacheEntry struct {
 	until  time.Time // zero: until the revocation list calls it stale
 }
 
-type cache = lru.Cache[cacheKey, cacheEntry]
+// knownFor is how long after its last check a credential is worth a place in a large cache, by which it is not slowed as a stranger's.
+const knownFor = 15 * time.Minute
 
-func newCache(size int) *cache {
-	c, _ := lru.New[cacheKey, cacheEntry](size) // fails only for a size below 1
-	return c
+// bytesOf returns about what a caller takes in memory.
+func bytesOf(c *caller.Caller) int {
+	size := 1024 + len(c.Token) + len(c.IdP.ID)
+	if c.IdP.Access != c.Token {
+		size += 2 * len(c.IdP.Access) // with its claims
+	}
+	for name, value := range c.Claims {
+		size += 64 + len(name) + len(value)
+	}
+	return size
 }
 
 func digest(credential string) [sha256.Size]byte {
@@ -55,6 +62,6 @@ func (a *Authenticator) cached(ctx context.Context, key cacheKey, address string
 		a.cache.Remove(key)
 		return nil, err
 	}
-	a.cache.Add(key, cacheEntry{c, until})
+	a.cache.Add(key, cacheEntry{c, until}, bytesOf(c), rights.Sooner(until, now.Add(knownFor)))
 	return c, nil
 }

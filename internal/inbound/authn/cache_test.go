@@ -33,6 +33,7 @@ func must(t testing.TB, err error) {
 // newAuthenticator trusts one source of keys on the organisation, which serves "org", and on the server "own".
 func newAuthenticator(t testing.TB, source string) *Authenticator {
 	cfg, err := config.Parse("servers.yaml", fmt.Appendf(nil, `
+limits: {cached_callers: 10000}
 organisations: {acme: {jwt_validation: {%[1]s}}}
 servers: {org: {url: "builtin:demo"}, own: {url: "builtin:demo", jwt_validation: {%[1]s}}}`, source), func(string) (string, bool) { return "", false })
 	must(t, err)

@@ -70,7 +70,7 @@ func (a *Authenticator) byServerToken(ctx context.Context, at Attempt) (*caller.
 		return nil, err
 	}
 	key := cacheKey{server: at.Server.Slug, token: digest(token), credential: digest(beside)}
-	if !a.cache.Contains(key) && a.isGatewayCredential(token) {
+	if _, seen := a.cache.Get(key); !seen && a.isGatewayCredential(token) {
 		if beside == "" && (isAuthorization(header) || strings.EqualFold(header, keyHeader)) {
 			return nil, nil
 		}

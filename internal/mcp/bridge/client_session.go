@@ -9,10 +9,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	lru "github.com/hashicorp/golang-lru/v2"
-
 	"github.com/mcpgw/mcpgw/internal/mcp/relay"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+	"github.com/mcpgw/mcpgw/internal/memory"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/secret"
 	"github.com/mcpgw/mcpgw/internal/store"
@@ -73,14 +72,14 @@ type clientSession struct {
 type clientSessions struct {
 	db      *store.DB
 	states  store.Table[sessionState]
-	cached  *lru.Cache[string, *clientSession] // by name
+	cached  *memory.Cache[string, *clientSession] // by name
 	changes atomic.Uint64
 }
 
 func newClientSessions(db *store.DB) *clientSessions {
 	c := &clientSessions{db: db, states: store.NewTable[sessionState](db, store.Sessions)}
-	c.cached, _ = lru.New[string, *clientSession](10_000) // fails only for a size below 1
-	db.On(store.Missed, func(string) { c.cached.Purge() })
+	c.cached = memory.NewCache[string, *clientSession](memory.Slots())
+	db.On(store.Missed, func(string) { c.cached.Clear() })
 	db.On(store.SessionMessage, func(message string) {
 		if name, what, _ := strings.Cut(message, " "); what == sessionChanged || what == sessionEnded {
 			c.changes.Add(1)
@@ -103,7 +102,7 @@ func (c *clientSessions) get(ctx context.Context, r *Request, id string) (*clien
 		}
 		s = &clientSession{clientOf(id), *cmp.Or(state, &sessionState{}), time.Now()}
 		s.client.LogLevel = s.LogLevel
-		if c.cached.Add(r.Session, s); c.changes.Load() != changes { // what was read may be out of date already
+		if c.cached.Add(r.Session, s, 512+len(id)+len(strings.Join(s.URIs, "")), s.read.Add(store.Trust)); c.changes.Load() != changes { // what was read may be out of date already
 			c.cached.Remove(r.Session)
 		}
 	}

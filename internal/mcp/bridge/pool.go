@@ -20,10 +20,11 @@ import (
 )
 
 const (
-	maxSessions = 10_000 // at one remote server
 	// A person has this many sessions at one server: for their clients' sessions, and of any other kind.
 	maxClientSessions = 1000
 	maxOtherSessions  = 16
+	// sampled is how many idle sessions of a remote server are looked at to choose one to end.
+	sampled = 64
 	// sessionCost is about what a session takes beyond what either side has said.
 	sessionCost = 12 << 10
 	// A process that lives this long has started well, and its next crash is forgiven.
@@ -58,7 +59,17 @@ type pool struct {
 	listeners map[string][]*listener
 	backoffs  map[string]backoff
 	exits     map[string]chan struct{} // closed when the newest session has let go of everything
+
+	owned map[allowance][]*session // the same sessions as above
 }
+
+// allowance is whose sessions count together, and of which kind.
+type allowance struct {
+	owner     string
+	ofClients bool
+}
+
+func (s *session) allowance() allowance { return allowance{s.owner, s.client != ""} }
 
 type backoff struct {
 	failures int
@@ -70,6 +81,7 @@ func newPool(b *Bridge, o Options) *pool {
 	p := &pool{
 		Options: o, bridge: b, process: o.Settings.Transport == config.TransportStdio,
 		sessions: map[string]*session{}, listeners: map[string][]*listener{}, backoffs: map[string]backoff{}, exits: map[string]chan struct{}{},
+		owned: map[allowance][]*session{},
 	}
 	p.life, p.kill = context.WithCancelCause(context.Background())
 	return p
@@ -229,7 +241,7 @@ func (p *pool) makeRoom(next *session) error {
 	if p.closed {
 		return refusal.Newf(refusal.Busy, "The settings of the server %q have just changed; try again", p.Settings.Slug).After(time.Second)
 	}
-	most, mostOwn := maxSessions, maxOtherSessions
+	most, mostOwn := memory.Slots(), maxOtherSessions
 	if p.process {
 		most = p.Settings.MaxProcesses
 	} else if next.client != "" {
@@ -237,28 +249,46 @@ func (p *pool) makeRoom(next *session) error {
 	}
 	// Past a quarter of the memory, a server's idle sessions make room for its new ones, which can be so much larger.
 	for range maxAbout / sessionCost * 2 {
-		if p.process || p.bridge.sessionBytes.Load() < memory.Limit()/4 || !p.endIdlest(slices.Collect(maps.Values(p.sessions))) {
+		if p.process || p.bridge.sessionBytes.Load() < memory.Limit()/4 || !p.endIdlest(p.someIdle()) {
 			break
 		}
 	}
-	if len(p.sessions) < min(most, mostOwn) {
-		return nil
+	var full bool
+	if own := p.owned[next.allowance()]; len(own) >= mostOwn {
+		full = !p.endIdlest(slices.Clone(own))
+	} else if len(p.sessions) >= most {
+		full = !p.endIdlest(p.someIdle())
 	}
-	var all, own []*session
-	for _, s := range p.sessions {
-		if all = append(all, s); s.owner == next.owner && (s.client == "") == (next.client == "") {
-			own = append(own, s)
-		}
-	}
-	if len(own) >= mostOwn {
-		all = own
-	} else if len(all) < most {
-		return nil
-	}
-	if !p.endIdlest(all) {
+	if full {
 		return refusal.Newf(refusal.Busy, "The server %q is at its cap of sessions or processes, and all are in use", p.Settings.Slug).After(time.Second)
 	}
 	return nil
+}
+
+// someIdle returns every idle process, or a sample of the idle sessions, so that a new one costs no more in a large pool.
+func (p *pool) someIdle() (idle []*session) {
+	for _, s := range p.sessions {
+		if s.users > 0 {
+			continue
+		}
+		if idle = append(idle, s); len(idle) == sampled && !p.process {
+			break
+		}
+	}
+	return idle
+}
+
+// forget takes a session out of the pool, and reports whether it was there. The lock must be held.
+func (p *pool) forget(s *session) bool {
+	if p.sessions[s.key] != s {
+		return false
+	}
+	delete(p.sessions, s.key)
+	a := s.allowance()
+	if p.owned[a] = slices.DeleteFunc(p.owned[a], func(other *session) bool { return other == s }); len(p.owned[a]) == 0 {
+		delete(p.owned, a)
+	}
+	return true
 }
 
 // endIdlest reports false if all are in use. Those that have only listed go first, since they have nothing to lose.
@@ -279,6 +309,7 @@ func (p *pool) endIdlest(all []*session) bool {
 func (p *pool) start(s *session) {
 	previous, exit := p.exits[s.key], make(chan struct{})
 	p.sessions[s.key], p.exits[s.key] = s, exit
+	p.owned[s.allowance()] = append(p.owned[s.allowance()], s)
 	p.workers.Go(func() {
 		if previous != nil && (p.process || s.client != "") { // it may still hold a lock, a port or the stored session
 			<-previous
@@ -300,10 +331,9 @@ func (p *pool) start(s *session) {
 // drop forgets a session that has ended, and notes a process that failed young: the pause before its next start doubles
 // from 250 ms to maxBackoff. The lock must be held.
 func (p *pool) drop(s *session) {
-	if p.sessions[s.key] != s {
+	if !p.forget(s) {
 		return
 	}
-	delete(p.sessions, s.key)
 	maps.DeleteFunc(p.backoffs, func(_ string, b backoff) bool { return time.Since(b.until) > 2*maxBackoff })
 	cause := context.Cause(s.ctx)
 	blameless := errors.Is(cause, errIdle) || errors.Is(cause, errEnded) || errors.Is(cause, errClosed) || refusal.Is(cause, refusal.NoUserToken) ||
@@ -350,7 +380,7 @@ func (p *pool) doom(s *session, cause error) {
 	defer p.mu.Unlock()
 	if s.doomed = cause; s.users == 0 {
 		s.end(cause)
-	} else if s.client == "" && p.sessions[s.key] == s {
-		delete(p.sessions, s.key)
+	} else if s.client == "" {
+		p.forget(s)
 	}
 }

@@ -54,7 +54,7 @@ func (id *Identity) Value(c *caller.Caller) (string, error) {
 		return asciiJSON(object), nil
 	}
 	return id.signer.Sign(&signer.Request{
-		Issuer: id.issuer, Server: id.server, Audience: id.settings.Audience, Lifetime: id.settings.JWTExpirySeconds.Std(),
+		Algorithm: id.settings.Algorithm, Issuer: id.issuer, Server: id.server, Audience: id.settings.Audience, Lifetime: id.settings.JWTExpirySeconds.Std(),
 		Person: c.PersonID, Claims: object,
 	})
 }

@@ -2,15 +2,16 @@ package signer
 
 import (
 	"context"
-	"crypto"
 	"crypto/rand"
 	"crypto/rsa"
+	"errors"
 	"slices"
 	"time"
 
 	"github.com/go-json-experiment/json"
 
 	"github.com/mcpgw/mcpgw/internal/claims"
+	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/jose"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/store"
@@ -38,20 +39,28 @@ type Key struct {
 	SignsFrom      time.Time `json:"signs_from,omitzero"`
 	PublishedUntil time.Time `json:"published_until,omitzero"`
 
-	private crypto.Signer
-	public  claims.Set
+	rsa, ec *pair
 }
 
-func newKey(private crypto.Signer, schedule storedKey) (*Key, error) {
-	fields, id, err := jose.PublicJWK(private)
+func newKey(private *rsa.PrivateKey, schedule storedKey) (*Key, error) {
+	companion, err := deriveP256(private)
 	if err != nil {
 		return nil, err
 	}
-	public, err := claims.Parse(fields)
-	public.Put("kid", id)
-	public.Put("use", "sig")
-	public.Put("alg", "RS256")
-	return &Key{id, schedule.SignsFrom, schedule.PublishedUntil, private, public}, err
+	k := &Key{SignsFrom: schedule.SignsFrom, PublishedUntil: schedule.PublishedUntil}
+	if k.rsa, err = newPair(private, config.RS256); err != nil {
+		return nil, err
+	}
+	k.ID = k.rsa.id
+	k.ec, err = newPair(companion, config.ES256)
+	return k, err
+}
+
+func (k *Key) pairFor(algorithm string) *pair {
+	if algorithm == config.ES256 {
+		return k.ec
+	}
+	return k.rsa
 }
 
 func generate(signsFrom time.Time) (storedKey, error) {
@@ -84,7 +93,11 @@ func (s *Signer) Reload(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		if keys[i], err = newKey(private, stored); err != nil {
+		asRSA, isRSA := private.(*rsa.PrivateKey)
+		if !isRSA {
+			return errors.New("a stored signing key is not an RSA key")
+		}
+		if keys[i], err = newKey(asRSA, stored); err != nil {
 			return err
 		}
 	}
@@ -146,12 +159,16 @@ func (s *Signer) Keys() (published []*Key, signing string) {
 	}), s.current(now).ID
 }
 
-// JWKS returns the document for /.well-known/jwks.json.
-func (s *Signer) JWKS() ([]byte, error) {
+// JWKS returns the document for /.well-known/jwks.json. The RSA keys come first, and alone unless ES256 is in use, since
+// some verifiers cannot read a set with a key of another kind.
+func (s *Signer) JWKS(withES256 bool) ([]byte, error) {
 	var public []claims.Set
 	keys, _ := s.Keys()
 	for _, key := range keys {
-		public = append(public, key.public)
+		public = append(public, key.rsa.public)
+	}
+	for i := 0; withES256 && i < len(keys); i++ {
+		public = append(public, keys[i].ec.public)
 	}
 	return json.Marshal(map[string][]claims.Set{"keys": public}, json.Deterministic(true))
 }

@@ -1,4 +1,4 @@
-// Package signer makes the RS256 JWTs that tell an upstream who is calling, and publishes the keys that verify them.
+// Package signer makes the JWTs that tell an upstream who is calling, and publishes the keys that verify them.
 package signer
 
 import (
@@ -7,18 +7,20 @@ import (
 	"crypto/rsa"
 	"crypto/sha256"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"time"
 
-	lru "github.com/hashicorp/golang-lru/v2"
 	"golang.org/x/sync/singleflight"
 
 	"github.com/mcpgw/mcpgw/internal/claims"
 	"github.com/mcpgw/mcpgw/internal/jose"
+	"github.com/mcpgw/mcpgw/internal/memory"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
 
-const cacheSize = 10_000
+// A JWT that is asked for shortly before the signer lets go of it is renewed off the request's path. Shortly is this share of its life.
+const renewalShare = 20
 
 // Signer signs identity JWTs and keeps each until a fifth of its life is left.
 type Signer struct {
@@ -28,14 +30,15 @@ type Signer struct {
 	table  store.Table[storedKeys]
 	fixed  bool // the key comes from JWT_PRIVATE_KEY
 	keys   atomic.Pointer[[]*Key]
-	cache  *lru.Cache[[sha256.Size]byte, signed]
+	cache  *memory.Cache[[sha256.Size]byte, *signed]
 	flight singleflight.Group
 }
 
 type signed struct {
-	token   string
-	keyID   string
-	renewAt time.Time
+	token       string
+	keyID       string
+	usableUntil time.Time
+	renewing    atomic.Bool
 }
 
 // Resize sets how many signed JWTs are kept.
@@ -44,7 +47,7 @@ func (s *Signer) Resize(size int) { s.cache.Resize(size) }
 // New returns a signer that uses fixed or, if that is nil, the keys in the store, where it makes the first one.
 func New(ctx context.Context, db *store.DB, fixed *rsa.PrivateKey) (*Signer, error) {
 	s := &Signer{db: db, table: store.NewTable[storedKeys](db, store.SigningKeys), fixed: fixed != nil}
-	s.cache, _ = lru.New[[sha256.Size]byte, signed](cacheSize) // fails only for a size below 1
+	s.cache = memory.NewCache[[sha256.Size]byte, *signed](memory.Slots())
 	if fixed == nil {
 		return s, s.Reload(ctx)
 	}
@@ -55,18 +58,26 @@ func New(ctx context.Context, db *store.DB, fixed *rsa.PrivateKey) (*Signer, err
 
 // Request describes one JWT.
 type Request struct {
-	Issuer   string
-	Server   string
-	Audience string // none by default, only because PyJWT refuses an aud that it was not told to expect
-	Lifetime time.Duration
-	Person   string // the caller's id
-	Claims   []byte // a JSON object
+	Algorithm string // ES256, or else RS256
+	Issuer    string
+	Server    string
+	Audience  string // none by default, only because PyJWT refuses an aud that it was not told to expect
+	Lifetime  time.Duration
+	Person    string // the caller's id
+	Claims    []byte // a JSON object
+}
+
+// clone lets the caller keep its own request on the stack.
+func (r *Request) clone() *Request {
+	return &Request{
+		strings.Clone(r.Algorithm), strings.Clone(r.Issuer), strings.Clone(r.Server), strings.Clone(r.Audience), r.Lifetime, strings.Clone(r.Person), bytes.Clone(r.Claims),
+	}
 }
 
 func (r *Request) digest() [sha256.Size]byte {
 	var scratch [1024]byte
 	b := scratch[:0]
-	for _, part := range [...]string{r.Issuer, r.Server, r.Audience, r.Person} {
+	for _, part := range [...]string{r.Algorithm, r.Issuer, r.Server, r.Audience, r.Person} {
 		b = append(append(b, part...), 0)
 	}
 	for shift := 0; shift < 64; shift += 8 {
@@ -78,34 +89,44 @@ func (r *Request) digest() [sha256.Size]byte {
 // Sign returns a JWT for the request, from the cache if it can.
 func (s *Signer) Sign(r *Request) (string, error) {
 	id, now := r.digest(), time.Now()
-	key := s.current(now)
-	if cached, ok := s.cache.Get(id); ok && now.Before(cached.renewAt) && cached.keyID == key.ID {
-		s.Hits.Add(1)
-		return cached.token, nil
+	key := s.current(now).pairFor(r.Algorithm)
+	cached, ok := s.cache.Get(id)
+	if ok = ok && now.Before(cached.usableUntil) && cached.keyID == key.id; !ok {
+		s.Misses.Add(1)
+		return s.sign(id, key, r.clone())
 	}
-	s.Misses.Add(1)
-	payload, err := claims.Parse(bytes.Clone(r.Claims)) // the copy lets the caller keep its own on the stack
-	if err != nil {
-		return "", err
+	s.Hits.Add(1)
+	if now.After(cached.usableUntil.Add(-r.Lifetime/renewalShare)) && !cached.renewing.Swap(true) {
+		s.renew(id, key, r.clone())
 	}
-	for _, reserved := range [...]string{"aud", "nbf"} {
-		delete(payload, reserved)
-	}
-	expires := now.Add(r.Lifetime).Truncate(time.Second)
-	payload.Put("iss", r.Issuer)
-	payload.Put("aud", r.Audience)
-	payload.Put("mcp_server", r.Server)
-	payload.PutTime("iat", now)
-	payload.PutTime("exp", expires)
-	return s.signOnce(id, key, payload, expires.Add(-r.Lifetime/5))
+	return cached.token, nil
 }
 
-// signOnce lets callers who miss the cache together share one signature.
-func (s *Signer) signOnce(id [sha256.Size]byte, key *Key, payload claims.Set, renewAt time.Time) (string, error) {
-	token, err, _ := s.flight.Do(string(id[:]), func() (any, error) {
-		token, err := jose.Sign(key.private, claims.Set{"kid": claims.Quote(key.ID)}, payload)
-		if err == nil {
-			s.cache.Add(id, signed{token, key.ID, renewAt})
+// renew signs in the background. If that fails, the caller who needs the next JWT meets the error.
+func (s *Signer) renew(id [sha256.Size]byte, key *pair, r *Request) {
+	go func() { _, _ = s.sign(id, key, r) }()
+}
+
+// sign lets callers who miss the cache together share one signature.
+func (s *Signer) sign(id [sha256.Size]byte, key *pair, r *Request) (string, error) {
+	token, err, _ := s.flight.Do(string(id[:])+key.id, func() (any, error) {
+		payload, err := claims.Parse(r.Claims)
+		if err != nil {
+			return "", err
+		}
+		for _, reserved := range [...]string{"aud", "nbf"} {
+			delete(payload, reserved)
+		}
+		now := time.Now()
+		expires := now.Add(r.Lifetime).Truncate(time.Second)
+		payload.Put("iss", r.Issuer)
+		payload.Put("aud", r.Audience)
+		payload.Put("mcp_server", r.Server)
+		payload.PutTime("iat", now)
+		payload.PutTime("exp", expires)
+		token, err := jose.Sign(key.private, claims.Set{"kid": claims.Quote(key.id)}, payload)
+		if until := expires.Add(-r.Lifetime / 5); err == nil {
+			s.cache.Add(id, &signed{token: token, keyID: key.id, usableUntil: until}, len(token), until)
 		}
 		return token, err
 	})
@@ -116,5 +137,5 @@ func (s *Signer) signOnce(id [sha256.Size]byte, key *Key, payload claims.Set, re
 // so a token that the signer made cannot hide it.
 func (s *Signer) Signed(t *jose.Token) bool {
 	id := t.KeyID()
-	return slices.ContainsFunc(*s.keys.Load(), func(k *Key) bool { return k.ID == id })
+	return slices.ContainsFunc(*s.keys.Load(), func(k *Key) bool { return k.rsa.id == id || k.ec.id == id })
 }

@@ -40,7 +40,7 @@ func request() *signer.Request {
 }
 
 func verifies(s *signer.Signer, token string) bool {
-	return must(jose.Parse(token)).Verify(must(jose.ParseKeys(must(s.JWKS()))), []string{"RS256"}) == nil
+	return must(jose.Parse(token)).Verify(must(jose.ParseKeys(must(s.JWKS(true)))), []string{"RS256", "ES256"}) == nil
 }
 
 func TestCallersClaimsCannotOverrideTheGateways(t *testing.T) {
@@ -59,26 +59,62 @@ func TestJWTIsKeptUntilAFifthOfItsLifeIsLeft(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := newSigner(t)
 		first := must(s.Sign(request()))
-		if time.Sleep(239 * time.Second); must(s.Sign(request())) != first {
+		if time.Sleep(224 * time.Second); must(s.Sign(request())) != first {
 			t.Error("it was renewed early")
 		}
-		if time.Sleep(time.Second); must(s.Sign(request())) == first {
+		if time.Sleep(16 * time.Second); must(s.Sign(request())) == first {
 			t.Error("it was not renewed")
 		}
 	})
+}
+
+func TestABusyCallersJWTIsRenewedWhileTheOldOneServes(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := newSigner(t)
+		seen := map[string]bool{}
+		for range 1000 {
+			token := must(s.Sign(request()))
+			if expires, _ := must(jose.Parse(token)).Claims.Time("exp"); time.Until(expires) < time.Minute {
+				t.Fatalf("a JWT has %v left", time.Until(expires))
+			}
+			seen[token] = true
+			time.Sleep(time.Second)
+		}
+		if s.Misses.Load() != 1 || len(seen) != 5 {
+			t.Errorf("%d calls waited for a signature, and there were %d JWTs", s.Misses.Load(), len(seen))
+		}
+	})
+}
+
+func TestES256KeyIsSharedAndRotatedWithTheRSAKey(t *testing.T) {
+	db, r := openStore(t), request()
+	r.Algorithm = "ES256"
+	s := must(signer.New(t.Context(), db, nil))
+	token := must(s.Sign(r))
+	parsed := must(jose.Parse(token))
+	if parsed.Verify(must(jose.ParseKeys(must(must(signer.New(t.Context(), db, nil)).JWKS(true)))), []string{"ES256"}) != nil || !s.Signed(parsed) {
+		t.Error("another replica's keys do not verify it, or the signer does not know it")
+	}
+	if verifies(newSigner(t), token) || len(must(jose.ParseKeys(must(s.JWKS(false)))).Keys) != 1 {
+		t.Error("another gateway has the key, or it is published while no server uses it")
+	}
+	if err := s.Rotate(t.Context(), 0, 0); err != nil || verifies(s, token) || !verifies(s, must(s.Sign(r))) {
+		t.Errorf("the rotation left the old key, or made no new one: %v", err)
+	}
 }
 
 func TestEveryPartOfARequestIsInTheCacheKey(t *testing.T) {
 	s := newSigner(t)
 	must(s.Sign(request()))
 	for name, change := range map[string]func(*signer.Request){
-		"issuer":   func(r *signer.Request) { r.Issuer = "other" },
-		"server":   func(r *signer.Request) { r.Server = "other" },
-		"audience": func(r *signer.Request) { r.Audience = "other" },
-		"boundary": func(r *signer.Request) { r.Server, r.Audience = "u", "p" },
-		"lifetime": func(r *signer.Request) { r.Lifetime = time.Hour },
-		"person":   func(r *signer.Request) { r.Person = "other" },
-		"claims":   func(r *signer.Request) { r.Claims = []byte(`{"sub":"ana"}`) },
+		"algorithm": func(r *signer.Request) { r.Algorithm = "ES256" },
+		"issuer":    func(r *signer.Request) { r.Issuer = "other" },
+		"server":    func(r *signer.Request) { r.Server = "other" },
+		"audience":  func(r *signer.Request) { r.Audience = "other" },
+		"boundary":  func(r *signer.Request) { r.Server, r.Audience = "u", "p" },
+		"lifetime":  func(r *signer.Request) { r.Lifetime = time.Hour },
+		"person":    func(r *signer.Request) { r.Person = "other" },
+		"claims":    func(r *signer.Request) { r.Claims = []byte(`{"sub":"ana"}`) },
 	} {
 		r := request()
 		change(r)
