@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"crypto/rsa"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
@@ -16,9 +17,6 @@ import (
 	"strings"
 	"syscall"
 	"time"
-
-	"github.com/mcpgw/mcpgw/internal/claims"
-	"github.com/mcpgw/mcpgw/internal/jose"
 )
 
 // lab is the processes of one run.
@@ -32,6 +30,8 @@ type lab struct {
 	loadCore  string
 	proxyCore string
 	upstream  *process
+	secure    *process // an upstream that offers HTTP/2 over TLS
+	trust     *tls.Config
 	proxies   []*process
 	idpKey    *rsa.PrivateKey
 }
@@ -39,6 +39,7 @@ type lab struct {
 type process struct {
 	*exec.Cmd
 	address string
+	overTLS bool
 	counted time.Duration // its CPU time at the end of its last round
 }
 
@@ -60,10 +61,23 @@ func newLab(binary string, rounds int, length time.Duration) (l *lab, err error)
 	if l.dir, err = os.MkdirTemp("", "mcpgw-bench-"); err != nil {
 		return nil, err
 	}
-	address := freeAddress()
-	l.upstream, err = l.start(l.loadCore, address, nil, os.Args[0], "-role", "upstream", "-listen", address)
+	if l.trust, err = makeCertificate(l.certificate()); err != nil {
+		return nil, err
+	}
+	var secureErr error
+	l.upstream, err = l.helper(l.loadCore, "upstream")
+	l.secure, secureErr = l.helper(l.loadCore, "upstream", "-certificate", l.certificate())
 	l.proxies = nil
-	return l, err
+	return l, errors.Join(err, secureErr)
+}
+
+// certificate names the file that has the run's certificate and its key.
+func (l *lab) certificate() string { return filepath.Join(l.dir, "loopback.pem") }
+
+// helper runs this program in another role.
+func (l *lab) helper(cores, role string, args ...string) (*process, error) {
+	address := freeAddress()
+	return l.start(cores, address, []string{"SSL_CERT_FILE=" + l.certificate()}, append([]string{os.Args[0], "-role", role, "-listen", address}, args...)...)
 }
 
 func (l *lab) stopProxies() {
@@ -75,7 +89,7 @@ func (l *lab) stopProxies() {
 }
 
 func (l *lab) close() {
-	l.proxies = append(l.proxies, l.upstream)
+	l.proxies = append(l.proxies, l.upstream, l.secure)
 	l.stopProxies()
 	l.stop()
 	_ = os.RemoveAll(l.dir)
@@ -97,7 +111,7 @@ func (l *lab) start(core, address string, env []string, command ...string) (*pro
 		return nil, err
 	}
 	defer output.Close()
-	p := &process{exec.CommandContext(l.ctx, "taskset", append([]string{"-c", core}, command...)...), address, 0}
+	p := &process{Cmd: exec.CommandContext(l.ctx, "taskset", append([]string{"-c", core}, command...)...), address: address}
 	p.Env, p.Stdout, p.Stderr = append([]string{"PATH=" + os.Getenv("PATH") + ":/usr/sbin"}, env...), output, output
 	if err := p.Start(); err != nil {
 		return nil, err
@@ -110,90 +124,6 @@ func (l *lab) start(core, address string, env []string, command ...string) (*pro
 	}
 	text, _ := os.ReadFile(output.Name())
 	return nil, fmt.Errorf("%s did not start: %s", command[0], text)
-}
-
-func (l *lab) bare() (*process, error) {
-	address := freeAddress()
-	return l.start(l.proxyCore, address, nil, os.Args[0], "-role", "bare", "-listen", address, "-target", l.upstream.address)
-}
-
-func (l *lab) nginx() (*process, error) {
-	address, path := freeAddress(), filepath.Join(l.dir, "nginx.conf")
-	text := strings.NewReplacer("DIR", l.dir, "TARGET", l.upstream.address, "LISTEN", address).Replace(nginxConfig)
-	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
-		return nil, err
-	}
-	return l.start(l.proxyCore, address, nil, "nginx", "-e", "stderr", "-c", path)
-}
-
-// setup describes a gateway. Every one has a tool policy, jwt_header, metrics and the request log.
-type setup struct {
-	redis         bool
-	secret        bool // each server has a static credential, for which its replies are searched
-	servers, keys int
-}
-
-func apiKey(n int) string { return fmt.Sprintf("pk_benchmark-key-%026d", n) }
-
-func (l *lab) gateway(s setup) (*process, error) {
-	public, _, err := jose.PublicJWK(l.idpKey)
-	if err != nil {
-		return nil, err
-	}
-	address, config := freeAddress(), &strings.Builder{}
-	dir, err := os.MkdirTemp(l.dir, "gateway-")
-	if err != nil {
-		return nil, err
-	}
-	fmt.Fprintf(config, `listen: %s
-organisations:
-  default:
-    jwt_validation:
-      jwks: {keys: [{"kid": "bench", %s]}
-      claimValues: {iss: {values: [https://idp.example.com]}, aud: {values: [mcp]}}
-api_keys:
-`, address, public[1:])
-	for n := range max(s.keys, 1) {
-		fmt.Fprintf(config, "- {name: k%d, key: %s}\n", n, apiKey(n))
-	}
-	config.WriteString("servers:\n")
-	headers := ""
-	if s.secret {
-		headers = "headers: {Authorization: Bearer " + rand.Text() + "}, "
-	}
-	for n := range max(s.servers, 1) {
-		fmt.Fprintf(config, "  s%d: {url: 'http://%s/mcp', %suser_identity_forwarding: {method: jwt_header}, tools: {allow: ['get_*', 'list_*'], deny: ['*_secret']}}\n", n, l.upstream.address, headers)
-	}
-	path := filepath.Join(dir, "servers.yaml")
-	if err := os.WriteFile(path, []byte(config.String()), 0o600); err != nil {
-		return nil, err
-	}
-	env := []string{"MCPGW_SECRET_KEY=" + rand.Text() + rand.Text()}
-	if s.redis {
-		redis := freeAddress()
-		if _, err := l.start(l.loadCore, redis, nil, "redis-server", "--bind", "127.0.0.1", "--port", redis[len("127.0.0.1:"):], "--save", "", "--dir", dir); err != nil {
-			return nil, err
-		}
-		env = append(env, "REDIS_URL=redis://"+redis)
-	}
-	return l.start(l.proxyCore, address, env, l.binary, "serve", "--config", path)
-}
-
-// token returns an RS256 token of one user. Each is different.
-func (l *lab) token() string {
-	payload := claims.Set{}
-	for name, value := range map[string]string{
-		"iss": "https://idp.example.com", "aud": "mcp", "sub": "00u1a2b3c4d5e6f7g8h9", "email": "user@example.com", "scope": "openid mcp.invoke", "jti": rand.Text(),
-	} {
-		payload.Put(name, value)
-	}
-	payload.PutTime("iat", time.Now())
-	payload.PutTime("exp", time.Now().Add(time.Hour))
-	token, err := jose.Sign(l.idpKey, claims.Set{"kid": claims.Quote("bench")}, payload)
-	if err != nil {
-		panic(err)
-	}
-	return token
 }
 
 func statusField(pid int, name string) string {

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bufio"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -48,7 +49,10 @@ func (l *lab) dial(p *process) (*conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &conn{c, bufio.NewReader(c)}, c.SetDeadline(time.Now().Add(2 * time.Minute))
+	if p.overTLS {
+		c = tls.Client(c, l.trust)
+	}
+	return &conn{c, bufio.NewReader(c)}, c.SetDeadline(time.Now().Add(10 * time.Minute))
 }
 
 // open sends a request and returns the response, which must be a success.
@@ -90,6 +94,7 @@ type entrant struct {
 	conns   [connections]*conn // kept from round to round
 	cpu     time.Duration
 	calls   int64
+	took    [connections][]float64 // in microseconds, for each call of the last round
 }
 
 // drive makes calls until the time or the count is reached, and returns how many it made.
@@ -105,11 +110,13 @@ func (l *lab) drive(e *entrant, length time.Duration, most int64) (int64, error)
 				}
 			}
 			c := e.conns[i]
-			for time.Now().Before(deadline) && started.Add(1) <= most {
+			e.took[i] = e.took[i][:0]
+			for sent := time.Now(); sent.Before(deadline) && started.Add(1) <= most; sent = time.Now() {
 				if _, err := c.call(e.requests[int(e.next.Add(1)-1)%len(e.requests)]); err != nil {
 					return fmt.Errorf("%s: %w", e.name, err)
 				}
 				made.Add(1)
+				e.took[i] = append(e.took[i], float64(time.Since(sent).Microseconds()))
 			}
 			return nil
 		})
@@ -127,7 +134,7 @@ func (l *lab) race(title string, base int, entrants ...*entrant) error {
 			if e.once {
 				length, most = time.Minute, int64(len(e.requests)/(l.rounds+1))
 			} else if round < 0 {
-				length, most = 10*time.Second, int64(max(2*len(e.requests), 5000))
+				length, most = 110*time.Second, int64(len(e.requests)+2000)
 			}
 			calls, err := l.drive(e, length, most)
 			if err != nil {

@@ -13,19 +13,22 @@ import (
 )
 
 func main() {
-	role := flag.String("role", "", "run as a helper process: upstream or bare")
+	role := flag.String("role", "", "run as a helper process: upstream, command or bare")
+	certificate := flag.String("certificate", "", "the file with the helper's certificate and key, if it serves TLS")
 	listen := flag.String("listen", "", "the helper's address")
 	target := flag.String("target", "", "the upstream of the bare proxy")
 	binary := flag.String("mcpgw", "bin/mcpgw", "the gateway's binary")
 	rounds := flag.Int("rounds", 100, "rounds for each figure")
 	length := flag.Duration("length", 100*time.Millisecond, "the length of a round")
-	only := flag.String("only", "", "the sections to run, of cost, one-url, shapes, latency, streams and scale (default: all)")
+	only := flag.String("only", "", "the sections to run, of cost, one-url, paths, shapes, latency, throughput, streams and scale (default: all)")
 	flag.Parse()
 	switch *role {
 	case "upstream":
-		log.Fatal(serveUpstream(*listen))
+		log.Fatal(serve(*listen, *certificate, upstream()))
+	case "command":
+		log.Fatal(serveCommand())
 	case "bare":
-		log.Fatal(serveBare(*listen, *target))
+		log.Fatal(serve(*listen, *certificate, bareProxy(*target)))
 	}
 	if err := run(*binary, min(*rounds, 1000), min(*length, 10*time.Second), strings.Split(*only, ",")); err != nil {
 		fmt.Fprintln(os.Stderr, "bench:", err)
@@ -42,7 +45,10 @@ func run(binary string, rounds int, length time.Duration, only []string) error {
 	for _, section := range []struct {
 		name string
 		run  func() error
-	}{{"cost", l.cost}, {"one-url", l.oneURL}, {"shapes", l.shapes}, {"latency", l.latency}, {"streams", l.streams}, {"scale", l.scale}} {
+	}{
+		{"cost", l.cost}, {"one-url", l.oneURL}, {"paths", l.paths}, {"shapes", l.shapes},
+		{"latency", l.latency}, {"throughput", l.throughput}, {"streams", l.streams}, {"scale", l.scale},
+	} {
 		if only[0] != "" && !slices.Contains(only, section.name) {
 			continue
 		}

@@ -1,14 +1,30 @@
 package main
 
 import (
+	"bufio"
 	"bytes"
 	"cmp"
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/pem"
+	"errors"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"net/http/httputil"
 	"net/url"
+	"os"
 	"strings"
+	"time"
+
+	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
+
+	"github.com/mcpgw/mcpgw/internal/jose"
 )
 
 const (
@@ -34,15 +50,16 @@ func greeting(request []byte) string {
 			tools[i] = fmt.Sprintf(`{"name":"get_%d","description":%q,"inputSchema":{"type":"object","properties":{"city":{"type":"string"}}}}`,
 				i, strings.Repeat("Tells the weather now. ", 18))
 		}
+		tools[0] = strings.Replace(tools[0], "get_0", "get_weather", 1)
 		return `{"jsonrpc":"2.0","id":1,"result":{"tools":[` + strings.Join(tools, ",") + `]}}`
 	}
 	return ""
 }
 
 // serveUpstream answers every call in the shape that its Accept header asks for, and holds every GET open.
-func serveUpstream(address string) error {
+func upstream() http.Handler {
 	large := strings.Replace(smallResult, "Lisbon", strings.Repeat("A long text. ", 1<<20/13), 1)
-	return http.ListenAndServe(address, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		var start [64]byte
 		n, _ := io.ReadFull(r.Body, start[:])
 		size, _ := io.Copy(io.Discard, r.Body)
@@ -65,14 +82,51 @@ func serveUpstream(address string) error {
 			}
 			_, _ = io.WriteString(w, cmp.Or(greeting(start[:n]), smallResult))
 		}
-	}))
+	})
 }
 
-// serveBare is the standard library's proxy, with enough idle connections that it never has to dial under load.
-func serveBare(address, target string) error {
-	proxy := httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: target})
-	proxy.Transport = &http.Transport{MaxIdleConnsPerHost: 256}
-	return http.ListenAndServe(address, proxy)
+// serveCommand is the upstream as a local command.
+func serveCommand() error {
+	for lines := bufio.NewScanner(os.Stdin); lines.Scan(); {
+		var m struct {
+			ID jsontext.Value `json:"id"`
+		}
+		if err := json.Unmarshal(lines.Bytes(), &m); err != nil {
+			return err
+		} else if m.ID != nil {
+			fmt.Println(strings.Replace(cmp.Or(greeting(lines.Bytes()), smallResult), `"id":1`, `"id":`+string(m.ID), 1))
+		}
+	}
+	return io.EOF
+}
+
+// bareProxy is the standard library's, with enough idle connections that it never has to dial under load.
+func bareProxy(origin string) http.Handler {
+	scheme, host, _ := strings.Cut(origin, "://")
+	proxy := httputil.NewSingleHostReverseProxy(&url.URL{Scheme: scheme, Host: host})
+	proxy.Transport = &http.Transport{MaxIdleConnsPerHost: 256, ForceAttemptHTTP2: true}
+	return proxy
+}
+
+func serve(address, certificate string, h http.Handler) error {
+	if certificate == "" {
+		return http.ListenAndServe(address, h)
+	}
+	return http.ListenAndServeTLS(address, certificate, certificate, h)
+}
+
+// makeCertificate writes a certificate for 127.0.0.1 and its key to one file, and returns what a client needs to trust it.
+func makeCertificate(path string) (*tls.Config, error) {
+	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	if err != nil {
+		return nil, err
+	}
+	template := &x509.Certificate{NotAfter: time.Now().Add(24 * time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}, IsCA: true, BasicConstraintsValid: true}
+	der, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
+	private, keyErr := jose.EncodePrivateKey(key)
+	text, roots := append(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der}), private...), x509.NewCertPool()
+	roots.AppendCertsFromPEM(text)
+	return &tls.Config{RootCAs: roots, ServerName: "127.0.0.1"}, errors.Join(err, keyErr, os.WriteFile(path, text, 0o600))
 }
 
 const nginxConfig = `

@@ -24,7 +24,7 @@ func one(name string, proxy *process, request []byte) *entrant {
 // field starts nginx, the bare proxy and a gateway.
 func (l *lab) field() (nginx, bare, gateway *process, err error) {
 	nginx, nginxErr := l.nginx()
-	bare, bareErr := l.bare()
+	bare, bareErr := l.bare(setup{})
 	gateway, err = l.gateway(setup{})
 	return nginx, bare, gateway, errors.Join(nginxErr, bareErr, err)
 }
@@ -61,38 +61,136 @@ func (l *lab) cost() error {
 	return errors.Join(err, l.race("The same call in a session.", 0, one("bare Go proxy", bare, inSession), one("mcpgw, RS256 JWT, embedded store", gateway, inSession)))
 }
 
-// oneURL measures /mcp with 50 servers of 20 tools, in a session.
-func (l *lab) oneURL() error {
-	bare, bareErr := l.bare()
-	gateway, err := l.gateway(setup{servers: 50})
+// session opens one at a path, and returns what makes a request in it.
+func (l *lab) session(gateway *process, path string) (func(body string) []byte, error) {
+	c, err := l.dial(gateway)
+	if err != nil {
+		return nil, err
+	}
+	defer c.Close()
+	token := l.token()
+	header, err := c.call(request(path, token, initialize))
+	return func(body string) []byte {
+		return request(path, token, body, "Mcp-Session-Id", header.Get("Mcp-Session-Id"))
+	}, err
+}
+
+// pair starts a bare proxy and a gateway with the same network. On /mcp or at a local command, the call is made in a session.
+func (l *lab) pair(s setup, path string) (bare, gateway *entrant, err error) {
+	proxy, bareErr := l.bare(s)
+	gw, err := l.gateway(s)
 	if err = errors.Join(bareErr, err); err != nil {
+		return nil, nil, err
+	}
+	call := request(path, l.token(), smallCall)
+	if path == "/mcp" || s.local {
+		inSession, err := l.session(gw, path)
+		if err != nil {
+			return nil, nil, err
+		}
+		if call = inSession(smallCall); !s.local {
+			call = inSession(strings.Replace(smallCall, "get_weather", "s7__get_weather", 1))
+		}
+	}
+	return one("bare Go proxy", proxy, call), one("mcpgw", gw, call), nil
+}
+
+// duel races such a pair.
+func (l *lab) duel(title string, s setup, path string) error {
+	defer l.stopProxies()
+	bare, gateway, err := l.pair(s, path)
+	if err != nil {
 		return err
 	}
-	token := l.token()
-	c, err := l.dial(gateway)
+	return l.race(title, 0, bare, gateway)
+}
+
+// oneURL measures /mcp with 50 servers of 20 tools, each with a secret.
+func (l *lab) oneURL() error {
+	return errors.Join(
+		l.duel("A small tools/call on /mcp, of 50 servers.", setup{servers: 50, secret: true}, "/mcp"),
+		l.duel("The same with HTTPS servers that offer HTTP/2.", setup{servers: 50, secret: true, https: true}, "/mcp"),
+		l.duel("The same with TLS toward the client too.", setup{servers: 50, secret: true, https: true, clientTLS: true}, "/mcp"),
+		l.list())
+}
+
+func (l *lab) list() error {
+	bare, gateway, err := l.pair(setup{servers: 50}, "/mcp")
+	if err != nil {
+		return err
+	}
+	inSession, err := l.session(gateway.proxy, "/mcp")
+	if err != nil {
+		return err
+	}
+	c, err := l.dial(gateway.proxy)
 	if err != nil {
 		return err
 	}
 	defer c.Close()
-	header, err := c.call(request("/mcp", token, initialize))
-	if err != nil {
-		return err
-	}
-	inSession := func(body string) []byte {
-		return request("/mcp", token, body, "Mcp-Session-Id", header.Get("Mcp-Session-Id"))
-	}
-	call, list := inSession(strings.Replace(smallCall, "get_weather", "s7__get_weather", 1)), inSession(listTools)
-	resp, err := c.open(list)
+	resp, err := c.open(inSession(listTools))
 	if err != nil {
 		return err
 	}
 	if body, err := io.ReadAll(resp.Body); bytes.Count(body, []byte("__get_")) != 50*listedTools {
 		return errors.Join(err, fmt.Errorf("the list lacks tools: %.200s", body))
 	}
-	// The list comes first, since a session that has called a server asks that one anew for each list.
+	return l.race("A list of 1,000 tools on /mcp, against a small call through the bare proxy.", 0, bare, one("mcpgw", gateway.proxy, inSession(listTools)))
+}
+
+// paths measures a small call at a server's own URL, with one thing changed.
+func (l *lab) paths() error {
 	return errors.Join(
-		l.race("A list of 1,000 tools on /mcp, against a small call through the bare proxy.", 0, one("bare Go proxy", bare, call), one("mcpgw", gateway, list)),
-		l.race("A small tools/call on /mcp, of 50 servers.", 0, one("bare Go proxy", bare, call), one("mcpgw", gateway, call)))
+		l.duel("An HTTPS server that offers HTTP/2.", setup{https: true}, path),
+		l.duel("TLS toward the client.", setup{clientTLS: true}, path),
+		l.duel("pin_tools: block.", setup{server: "pin_tools: block"}, path),
+		l.duel("A local command, against a call through the bare proxy.", setup{local: true}, path),
+		l.duel("A rate limit on Redis.", setup{redis: true, top: "workspaces: {default: {rate_limits: [{unit: rpm, value: 1000000000}]}}"}, path),
+		l.crowd())
+}
+
+func (l *lab) crowd() error {
+	const callers = 12_000
+	bare, gateway, err := l.pair(setup{keys: callers}, path)
+	if err != nil {
+		return err
+	}
+	gateway.requests = nil
+	for n := range callers {
+		gateway.requests = append(gateway.requests, request(path, apiKey(n), smallCall))
+	}
+	return l.race("12,000 callers in turn, each of whom has called before.", 0, bare, gateway)
+}
+
+// throughput makes calls as fast as they are answered.
+func (l *lab) throughput() error {
+	var entrants []*entrant
+	for i, cores := range []string{"one core", "two cores, shared with the load"} {
+		bare, gateway, err := l.pair(setup{servers: 50, secret: true, https: true, twoCores: i == 1}, "/mcp")
+		if err != nil {
+			return err
+		}
+		bare.name, gateway.name = bare.name+", "+cores, gateway.name+", "+cores
+		entrants = append(entrants, bare, gateway)
+	}
+	for round := -1; round < l.rounds; round++ { // the first round warms up
+		for _, e := range entrants {
+			if _, err := l.drive(e, l.length, maxRoundCalls); err != nil {
+				return err
+			} else if round >= 0 {
+				e.results = append(e.results, slices.Concat(e.took[:]...)...)
+			}
+		}
+	}
+	fmt.Printf("\nCalls on /mcp to an HTTPS server, from %d connections that never pause.\n  %-52s %10s %10s\n", connections, "", "calls/s", "p99")
+	for _, e := range entrants {
+		waited := 0.0 // by all connections together
+		for _, took := range e.results {
+			waited += took / 1e6
+		}
+		fmt.Printf("  %-52s %10.0f %7.1f ms\n", e.name, float64(len(e.results))*connections/waited, quantile(e.results, 0.99)/1000)
+	}
+	return nil
 }
 
 func (l *lab) shapes() error {
@@ -233,6 +331,9 @@ func (l *lab) scale() error {
 	return errors.Join(
 		spread("servers", [2]int{10, 1000}, func(n int) setup { return setup{servers: n} },
 			func(i int) []byte { return request(fmt.Sprintf("/s%d/mcp", i), token, smallCall) }),
-		spread("keys", [2]int{100, 100_000}, func(n int) setup { return setup{keys: n} },
+		// With RS256, one core would need two minutes for the first calls alone. It gets the cache that 8 GiB would give it.
+		spread("keys", [2]int{100, 100_000}, func(n int) setup {
+			return setup{keys: n, identity: "algorithm: ES256", top: "limits: {cached_callers: 131072}"}
+		},
 			func(i int) []byte { return request(path, apiKey(i), smallCall) }))
 }
