@@ -11,6 +11,7 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/httpapi"
 	"github.com/mcpgw/mcpgw/internal/inbound/precheck"
+	"github.com/mcpgw/mcpgw/internal/socket"
 )
 
 // What a guest costs, in bytes.
@@ -91,7 +92,7 @@ func (ln *listener) Accept() (net.Conn, error) {
 		return nil, err
 	}
 	host, _, _ := net.SplitHostPort(raw.RemoteAddr().String())
-	c := &conn{Conn: raw, lobby: ln.lobby, cost: ln.cost, source: "from " + httpapi.Source(host)}
+	c := &conn{Conn: socket.Quick(raw), lobby: ln.lobby, cost: ln.cost, source: "from " + httpapi.Source(host)}
 	c.guest = guest{came: time.Now(), drop: func() { _ = raw.Close() }}
 	c.lobby.seat(&c.guest, c.source, c.cost)
 	return c, nil
