@@ -112,7 +112,7 @@ func TestEveryBackendBehavesAlike(t *testing.T) {
 			url := start(t)
 			for name, test := range map[string]func(*testing.T, store.Backend){
 				"rows": testRows, "expiry": testExpiry, "swap": testSwap, "list": testList, "long-list": testLongList,
-				"spend": testSpend, "window": testWindow, "races": testRaces, "locks": testLocks, "sealing": testSealing, "secrets": testSecrets,
+				"spend": testSpend, "spend together": testSpendTogether, "window": testWindow, "races": testRaces, "locks": testLocks, "sealing": testSealing, "secrets": testSecrets,
 			} {
 				t.Run(name, func(t *testing.T) {
 					if url == "" {
@@ -240,6 +240,20 @@ func testWindow(t *testing.T, b store.Backend) {
 	brief := store.Charge{ID: "w/brief", Amount: 1, Limit: 1, TTL: 50 * time.Millisecond}
 	spend(t, b, brief)
 	gwtest.Eventually(t, "the window to start again", func() bool { return spend(t, b, brief) == -1 })
+}
+
+// testSpendTogether has callers whose own limit is spent among others, all under one limit that they share.
+func testSpendTogether(t *testing.T, b store.Backend) {
+	var next atomic.Int32
+	together(200, func() {
+		own, want := store.Charge{ID: "own/rich", Amount: 2, Limit: 1000}, -1
+		if next.Add(1)%20 == 0 {
+			own, want = store.Charge{ID: "own/poor", Amount: 2, Limit: 1}, 1
+		}
+		equal(t, "the charge that did not fit", spend(t, b, store.Charge{ID: "shared/", Amount: 1, Limit: 191}, own), want)
+	})
+	equal(t, "the shared counter", counters(t, b, "shared/"), "shared/=190/191")
+	equal(t, "the callers' counters", counters(t, b, "own/"), "own/rich=380/1000")
 }
 
 func testRaces(t *testing.T, b store.Backend) {

@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"strings"
 	"time"
@@ -143,8 +144,10 @@ func family(id string) string {
 }
 
 func errFamilyFull(id string) error {
-	return fmt.Errorf("the limit %s has %d counters already; it groups by something with too many values", family(id), maxFamily)
+	return fmt.Errorf("the limit %s has %d counters already; %w", family(id), maxFamily, errTooManyGroups)
 }
+
+var errTooManyGroups = errors.New("it groups by something with too many values")
 
 // ConnectionID returns the id of a person's connection to a server. A person's connections share a prefix.
 func ConnectionID(personID, server string) string { return personID + "/" + server }

@@ -19,6 +19,7 @@ const maxBatch = 500
 // table's slot it takes only commands on one key, and the same change is then made in steps.
 type Redis struct {
 	client  redis.UniversalClient
+	tabs    tabs
 	prefix  string
 	channel string
 	replica string

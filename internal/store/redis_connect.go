@@ -16,6 +16,7 @@ import (
 	"github.com/redis/go-redis/v9/maintnotifications"
 
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/socket"
 )
 
 // redisTimeout bounds each step of a command, and so how long a frozen Redis holds a request.
@@ -54,6 +55,7 @@ func newRedisClient(target *config.Redis, cluster bool) redis.UniversalClient {
 		DialTimeout:              redisTimeout, ReadTimeout: redisTimeout, WriteTimeout: redisTimeout, PoolTimeout: redisTimeout,
 		// A script whose answer was lost may have run, and a caller is better served by a quick 503.
 		MaxRetries: -1, DialerRetries: 1,
+		Dialer: (&socket.Dialer{Dialer: net.Dialer{Timeout: redisTimeout}}).DialContext,
 	}
 	if target.TLS != nil {
 		// Each node is verified under its own name, since sentinels and clusters point to other hosts than the first.
@@ -81,10 +83,10 @@ func newRedisClient(target *config.Redis, cluster bool) redis.UniversalClient {
 // connection; without it, each one in the pool would fail a request after a restart or an idle timeout.
 type checkable struct {
 	net.Conn
-	socket syscall.Conn
+	raw syscall.Conn
 }
 
-func (c checkable) SyscallConn() (syscall.RawConn, error) { return c.socket.SyscallConn() }
+func (c checkable) SyscallConn() (syscall.RawConn, error) { return c.raw.SyscallConn() }
 
 // sendOnce keeps a cluster's client, which ignores MaxRetries, from sending a command again whose answer was lost.
 // It still follows redirects.

@@ -70,7 +70,10 @@ func milliseconds(d time.Duration) int64 { return (d + time.Millisecond - 1).Mil
 // Spend implements Backend.
 func (r *Redis) Spend(ctx context.Context, charges []Charge) (*Exceeded, error) {
 	if len(charges) <= maxBatch {
-		if exceeded, err := r.spend(ctx, r.index(countersTable), charges); !moving(err) {
+		whole := func(ctx context.Context, charges []Charge) (*Exceeded, error) {
+			return r.spend(ctx, r.index(countersTable), charges)
+		}
+		if exceeded, err := r.tabs.spend(ctx, charges, whole); !moving(err) {
 			return exceeded, err
 		}
 	}
