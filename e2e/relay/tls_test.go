@@ -114,3 +114,25 @@ servers:
 		t.Errorf("the upstream served %d requests, want 1", served.Load())
 	}
 }
+
+func TestKeepHTTP2KeepsABusyServerOnIt(t *testing.T) {
+	t.Parallel()
+	own := newCertificate(t, "upstream.test")
+	up := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Content-Type", "application/json")
+		fmt.Fprintf(w, `{"jsonrpc":"2.0","id":1,"result":{"over":%q}}`, r.Proto)
+	}))
+	up.EnableHTTP2, up.TLS = true, &tls.Config{Certificates: []tls.Certificate{own.pair}, NextProtos: []string{"h2", "http/1.1"}}
+	up.StartTLS()
+	t.Cleanup(up.Close)
+	server := fmt.Sprintf("url: %q, bridge: false, tls: {ca_file: %q}", up.URL, own.file)
+	g := gwtest.Start(t, fmt.Sprintf("api_keys: [{name: k, key: %s}]\nservers: {either: {%s}, kept: {%[2]s, keep_http2: true}}", anaKey, server))
+	for moved, deadline := 0, time.Now().Add(time.Minute); moved < 20; {
+		g.Call("kept", anaKey, "echo").Want(200, "HTTP/2.0")
+		if strings.Contains(g.Call("either", anaKey, "echo").Want(200).Body, "HTTP/1.1") {
+			moved++
+		} else if time.Now().After(deadline) {
+			t.Fatal("a busy server without the setting stayed on HTTP/2")
+		}
+	}
+}

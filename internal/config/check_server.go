@@ -47,7 +47,7 @@ func (l *loader) checkTransport(path string, s *Server) {
 		l.required(path+"/command", s.Command)
 		l.keyword(path+"/transport", &s.Transport, oneOf(TransportStdio).or(TransportStdio))
 		l.onlyWith(path, "a server that is reached over HTTP, not with command", "url", "headers", "passthrough_headers", "forward_headers",
-			"client_credentials", "oauth_metadata", "token_exchange", "tls", "bridge")
+			"client_credentials", "oauth_metadata", "token_exchange", "tls", "bridge", "keep_http2")
 		if s.AuthType != AuthNone {
 			l.errorf(path+"/auth_type", "a server with command gets its credentials from env")
 		}

@@ -112,6 +112,7 @@ type Server struct {
 	TLS       *ServerTLS         `json:"tls"`        // what to trust, and present, on connections to the server
 
 	Redact      bool `json:"redact"`       // take the gateway's own secrets out of what the server sends
+	KeepHTTP2   bool `json:"keep_http2"`   // send calls over HTTP/2, if the server offers it, even when it is busy
 	LogPayloads bool `json:"log_payloads"` // keep arguments and results in the call log
 }
 

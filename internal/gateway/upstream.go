@@ -59,7 +59,7 @@ func (g *Gateway) newUpstream(cfg *config.Config, s *config.Server) (u *upstream
 		env.URL = &url.URL{Scheme: "http", Host: "demo.invalid", Path: "/mcp"}
 		env.Transport, err = g.demoTransport(cfg, s)
 	} else if env.URL, err = url.Parse(s.URL); err == nil && s.URL != "" {
-		env.Transport = &relay.Breaker{Transport: relay.NewTransport(env.URL, s.TLS), Server: s.Slug}
+		env.Transport = &relay.Breaker{Transport: relay.NewTransport(env.URL, s), Server: s.Slug}
 	}
 	if err != nil {
 		return nil, err

@@ -9,6 +9,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"net/http/httptrace"
 	"slices"
 	"strconv"
 	"strings"
@@ -44,7 +45,12 @@ type conn struct {
 }
 
 func newConn(t *Transport, stream, raw net.Conn) *conn {
-	c := &conn{transport: t, stream: stream, raw: raw, close: func() { _ = raw.Close() }}
+	c := &conn{transport: t, stream: stream, raw: raw}
+	t.open.Add(1)
+	c.close = sync.OnceFunc(func() {
+		t.open.Add(-1)
+		_ = raw.Close()
+	})
 	c.reader = bufio.NewReaderSize(c, 2048)
 	c.peeker.init(raw)
 	return c
@@ -68,20 +74,24 @@ func (c *conn) quiet() bool {
 	if c.reader.Buffered() > 0 || !c.peeker.quiet() {
 		return false
 	}
-	if c.stream == c.raw {
-		return true
-	}
-	// TLS has a buffer of its own, which a read that may not wait shows.
+	return c.stream == c.raw || c.silentUntil(time.Unix(1, 0)) // TLS has a buffer of its own, which a read that may not wait shows
+}
+
+// silentUntil reports whether a read finds nothing before its deadline.
+func (c *conn) silentUntil(deadline time.Time) bool {
 	var one [1]byte
-	_ = c.raw.SetReadDeadline(time.Unix(1, 0))
+	_ = c.raw.SetReadDeadline(deadline)
 	n, err := c.stream.Read(one[:])
 	timeout, _ := errors.AsType[net.Error](err)
 	return n == 0 && timeout != nil && timeout.Timeout() && c.raw.SetReadDeadline(time.Time{}) == nil
 }
 
 // exchange sends a request and reads the head of its reply. On an error the connection is closed.
-func (c *conn) exchange(r *http.Request) (*http.Response, error) {
+func (c *conn) exchange(r *http.Request, reused bool) (*http.Response, error) {
 	ctx := r.Context()
+	if trace := httptrace.ContextClientTrace(ctx); trace != nil && trace.GotConn != nil {
+		trace.GotConn(httptrace.GotConnInfo{Conn: c.stream, Reused: reused})
+	}
 	b := &body{conn: c, ctx: ctx, unwatch: context.AfterFunc(ctx, c.close)}
 	c.heard = false
 	err := c.send(r, b)
@@ -95,6 +105,9 @@ func (c *conn) exchange(r *http.Request) (*http.Response, error) {
 	}
 	b.source, b.reusable = resp.Body, !resp.Close
 	b.keepFor = min(c.transport.standard.IdleConnTimeout, keepAliveOf(resp.Header))
+	if c.transport.major.Load() > 1 {
+		b.keepFor = min(b.keepFor, besideIdle)
+	}
 	if resp.Body == http.NoBody {
 		b.finish(true)
 	} else {
@@ -199,7 +212,17 @@ func isFraming(name string) bool {
 
 func (c *conn) receive(r *http.Request) (*http.Response, error) {
 	// One allowance covers the interim replies too, so that a server cannot send those for ever.
-	for c.allowance = c.transport.standard.MaxResponseHeaderBytes; ; {
+	c.allowance = c.transport.standard.MaxResponseHeaderBytes
+	if _, err := c.reader.Peek(1); errors.Is(err, io.EOF) {
+		return nil, io.ErrUnexpectedEOF
+	} else if err != nil {
+		return nil, err
+	}
+	if resp := readPlain(c.reader, r); resp != nil {
+		c.allowance = -1
+		return resp, nil
+	}
+	for {
 		resp, err := http.ReadResponse(c.reader, r)
 		if err != nil {
 			return nil, err

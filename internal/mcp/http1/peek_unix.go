@@ -4,9 +4,10 @@ package http1
 
 import (
 	"cmp"
-	"errors"
 	"net"
 	"syscall"
+
+	"github.com/mcpgw/mcpgw/internal/socket"
 )
 
 const canPeek = true
@@ -16,17 +17,13 @@ type peeker struct {
 	socket syscall.RawConn
 	look   func(fd uintptr)
 	empty  bool
-	one    [1]byte
 }
 
 func (p *peeker) init(c net.Conn) {
 	if s, ok := c.(syscall.Conn); ok {
 		p.socket, _ = s.SyscallConn() // without it, the connection is never reused
 	}
-	p.look = func(fd uintptr) {
-		_, _, err := syscall.Recvfrom(int(fd), p.one[:], syscall.MSG_PEEK) // Go's sockets do not block
-		p.empty = errors.Is(err, syscall.EAGAIN)
-	}
+	p.look = func(fd uintptr) { p.empty = socket.Quiet(fd) }
 }
 
 // quiet reports whether the socket is open and has nothing to read.

@@ -2,7 +2,7 @@
 // net/http's own transport hands every request to two goroutines of the connection's, which costs more CPU than all of the
 // gateway's checks together, and keeps their stacks for as long as a stream is open.
 //
-// Replies are parsed by net/http. Whatever is not plain HTTP/1.1, such as HTTP/2 or a proxy, is left to its transport.
+// All but the plainest replies are parsed by net/http, and HTTP/2 and proxies are left to its transport.
 package http1
 
 import (
@@ -11,7 +11,6 @@ import (
 	"fmt"
 	"net"
 	"net/http"
-	"net/http/httptrace"
 	"net/url"
 	"slices"
 	"sync"
@@ -23,13 +22,18 @@ import (
 
 // Transport carries requests to one origin.
 type Transport struct {
+	// KeepHTTP2 sends every request over HTTP/2 if the origin offers that. It is set before the first.
+	KeepHTTP2 bool
+
 	standard *http.Transport // also holds the settings
 	origin   *url.URL
 	address  string
 	tls      *tls.Config // a copy, since standard changes its own when it is first used
 	eligible bool
-	// http1 reports that the origin is known to speak HTTP/1.1. For https, that takes a first reply through standard.
-	http1 atomic.Bool
+	// major is the version of HTTP that the origin chooses, or 0 until that is known. For https, it takes a reply through standard.
+	major atomic.Int32
+	open  atomic.Int32 // connections, idle or not
+	beside
 
 	mu     sync.Mutex
 	idle   []*conn // the most recently used last
@@ -44,7 +48,9 @@ func New(target *url.URL, standard *http.Transport) *Transport {
 	}
 	proxy, err := standard.Proxy(&http.Request{URL: target})
 	t.eligible = canPeek && proxy == nil && err == nil && isPlainHost(target.Host)
-	t.http1.Store(t.eligible && target.Scheme == "http")
+	if t.eligible && target.Scheme == "http" {
+		t.major.Store(1)
+	}
 	return t
 }
 
@@ -57,12 +63,15 @@ func isPlainHost(host string) bool {
 // Of the hooks of httptrace, only GotConn is sure to be called.
 func (t *Transport) RoundTrip(r *http.Request) (*http.Response, error) {
 	own := r.URL.Host == t.origin.Host && r.URL.Scheme == t.origin.Scheme
-	if !t.http1.Load() || !own || r.ContentLength <= 0 && r.Body != nil && r.Body != http.NoBody {
+	switch major := t.major.Load(); {
+	case major == 0 || !own || r.ContentLength <= 0 && r.Body != nil && r.Body != http.NoBody:
 		resp, err := egress.SendOnce(t.standard, r)
-		if err == nil && own && t.eligible && resp.ProtoMajor == 1 {
-			t.http1.Store(true)
+		if err == nil && own && t.eligible && t.origin.Scheme == "https" {
+			t.major.Store(int32(resp.ProtoMajor))
 		}
 		return resp, err
+	case major > 1:
+		return t.sendBeside(r)
 	}
 	for ctx := r.Context(); ; {
 		if ctx.Err() != nil {
@@ -76,10 +85,7 @@ func (t *Transport) RoundTrip(r *http.Request) (*http.Response, error) {
 				return nil, err
 			}
 		}
-		if trace := httptrace.ContextClientTrace(ctx); trace != nil && trace.GotConn != nil {
-			trace.GotConn(httptrace.GotConnInfo{Conn: c.stream, Reused: reused})
-		}
-		resp, err := c.exchange(r)
+		resp, err := c.exchange(r, reused)
 		// A server may close an idle connection just as a request sets out. Only a GET is sure to have done no harm.
 		if err == nil || !reused || r.Method != http.MethodGet || c.heard {
 			return resp, err
@@ -105,7 +111,7 @@ func (t *Transport) dial(ctx context.Context) (*conn, error) {
 	secured := tls.Client(raw, settings)
 	if err := secured.HandshakeContext(ctx); err != nil {
 		_ = raw.Close()
-		t.http1.Store(false) // the server may have changed, so the next request negotiates again
+		t.major.CompareAndSwap(1, 0) // the server may have changed, so the next request negotiates again
 		return nil, fmt.Errorf("TLS handshake: %w", err)
 	}
 	return newConn(t, secured, raw), nil
@@ -168,6 +174,9 @@ func (t *Transport) CloseIdleConnections() {
 	defer t.mu.Unlock()
 	for _, c := range t.idle {
 		c.close()
+	}
+	if t.stopDial != nil {
+		t.stopDial()
 	}
 	if t.idle = nil; t.reaper != nil {
 		t.reaper.Stop()

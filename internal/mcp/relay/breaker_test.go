@@ -13,6 +13,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/mcp/relay"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 )
@@ -102,7 +103,7 @@ func TestSlowCallDoesNotHoldTheBreakerOpen(t *testing.T) {
 	b := &relay.Breaker{Transport: &failing{err: errRefused}}
 	_ = try(t.Context(), b, "/", 5)
 	target, _ := url.Parse(server.URL)
-	b.Transport = relay.NewTransport(target, nil)
+	b.Transport = relay.NewTransport(target, &config.Server{})
 	defer b.CloseIdleConnections()
 	go func() {
 		for refusal.Is(try(t.Context(), b, server.URL+"/slow", 1), refusal.UpstreamUnreachable) {

@@ -29,7 +29,7 @@ type Rewriter struct {
 // Apply makes resp yield the changed messages. What it holds back counts against the share of memory in ctx.
 func (rw Rewriter) Apply(ctx context.Context, resp *http.Response) error {
 	if rpc.IsEventStream(resp.Header.Get("Content-Type")) {
-		resp.Body = &eventRewriter{Rewriter: rw, source: resp.Body, chunk: make([]byte, 1024), event: memory.NewBuffer(ctx, memory.Reply)}
+		resp.Body = &eventRewriter{Rewriter: rw, source: resp.Body, event: memory.NewBuffer(ctx, memory.Reply)}
 		resp.ContentLength = -1
 		return nil
 	}
@@ -90,7 +90,6 @@ func Decompress(resp *http.Response) error {
 type eventRewriter struct {
 	Rewriter
 	source   io.ReadCloser
-	chunk    []byte
 	boundary rpc.Boundary
 	event    memory.Buffer // the part of the current event that is held back
 	passing  bool          // the current event is over the limit and goes through unread
@@ -108,13 +107,9 @@ func (r *eventRewriter) Close() error {
 func (r *eventRewriter) Buffered() int { return len(r.ready) }
 
 func (r *eventRewriter) Read(p []byte) (int, error) {
-	for len(r.ready) == 0 && r.err == nil {
-		chunk := r.chunk
-		if len(p) > len(chunk) {
-			chunk = p // as scratch space
-		}
-		n, err := r.source.Read(chunk)
-		if r.err = r.consume(chunk[:n]); r.err == nil && errors.Is(err, io.EOF) && r.event.Len() > 0 {
+	for len(r.ready) == 0 && r.err == nil && len(p) > 0 {
+		n, err := r.source.Read(p) // as scratch space
+		if r.err = r.consume(p[:n]); r.err == nil && errors.Is(err, io.EOF) && r.event.Len() > 0 {
 			r.err = r.release() // some clients act on an event that lacks its blank line
 		}
 		r.err = cmp.Or(r.err, err)

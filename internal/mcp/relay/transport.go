@@ -18,6 +18,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/mcp/http1"
 	"github.com/mcpgw/mcpgw/internal/memory"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/socket"
 )
 
 const connectTimeout = 10 * time.Second
@@ -28,21 +29,23 @@ type Transport interface {
 	CloseIdleConnections()
 }
 
-// NewTransport returns a transport to the origin of target, which honours HTTPS_PROXY. settings may be nil.
-func NewTransport(target *url.URL, settings *config.ServerTLS) Transport {
+// NewTransport returns a transport to the origin of target, which honours HTTPS_PROXY.
+func NewTransport(target *url.URL, s *config.Server) Transport {
 	var tlsConfig *tls.Config
-	if settings != nil {
-		tlsConfig = settings.Client
+	if s.TLS != nil {
+		tlsConfig = s.TLS.Client
 	}
-	return http1.New(target, &http.Transport{
+	t := http1.New(target, &http.Transport{
 		Proxy:                  http.ProxyFromEnvironment,
 		OnProxyConnectResponse: egress.CheckTunnel,
-		DialContext:            (&net.Dialer{Timeout: connectTimeout, KeepAlive: 30 * time.Second}).DialContext,
+		DialContext:            (&socket.Dialer{Dialer: net.Dialer{Timeout: connectTimeout, KeepAlive: 30 * time.Second}}).DialContext,
 		TLSClientConfig:        tlsConfig.Clone(), TLSHandshakeTimeout: connectTimeout, ForceAttemptHTTP2: true,
 		HTTP2:               &http.HTTP2Config{SendPingTimeout: 30 * time.Second, MaxReceiveBufferPerStream: memory.Backlog},
 		MaxIdleConnsPerHost: 256, IdleConnTimeout: 50 * time.Second, MaxResponseHeaderBytes: 64 << 10,
 		DisableCompression: true, // policy must be able to read replies
 	})
+	t.KeepHTTP2 = s.KeepHTTP2
+	return t
 }
 
 // Redirect returns where a response sends the request, if that is a 307 or 308 within the same origin.
