@@ -195,18 +195,27 @@ func (s *scanner) skipString() bool {
 
 func isHex(c byte) bool { return c-'0' <= 9 || (c|0x20)-'a' <= 5 }
 
-// plainRun returns how many bytes come before the first quote, backslash or control character. It looks at eight at a time.
+// plainRun returns how many bytes come before the first quote, backslash or control character. It looks at eight at a time,
+// and in a long string at 32.
 func plainRun(text []byte) (n int) {
-	const ones, highs = 0x0101010101010101, 0x8080808080808080
 	for ; len(text)-n >= 8; n += 8 {
-		// Taking k from a byte borrows only if that is less than k. Flipping bit 1 makes a quote 0x20, next to the control characters.
-		w := binary.LittleEndian.Uint64(text[n:])
-		if found := (((w ^ ones*2) - ones*0x21) | ((w ^ ones*'\\') - ones)) &^ w & highs; found != 0 {
+		if found := special(text[n:]); found != 0 {
 			return n + bits.TrailingZeros64(found)/8
+		}
+		for rest := text[n+8:]; n >= 32 && len(rest) >= 32 && special(rest)|special(rest[8:])|special(rest[16:])|special(rest[24:]) == 0; rest = rest[32:] {
+			n += 32
 		}
 	}
 	for n < len(text) && text[n] >= ' ' && text[n] != '"' && text[n] != '\\' {
 		n++
 	}
 	return n
+}
+
+// special is 0 if none of the first eight bytes ends a plain run. Otherwise its lowest set bit is in the first that does.
+func special(text []byte) uint64 {
+	const ones, highs = 0x0101010101010101, 0x8080808080808080
+	// Taking k from a byte borrows only if that is less than k. Flipping bit 1 makes a quote 0x20, next to the control characters.
+	w := binary.LittleEndian.Uint64(text)
+	return (((w ^ ones*2) - ones*0x21) | ((w ^ ones*'\\') - ones)) &^ w & highs
 }

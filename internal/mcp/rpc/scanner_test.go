@@ -139,3 +139,14 @@ func TestLongTextIsNotCopiedOutOfAMessage(t *testing.T) {
 		t.Errorf("the event keeps %d bytes", len(e.ID)+len(e.Rest))
 	}
 }
+
+func TestTheEndOfAPlainRunIsFoundAtEveryOffset(t *testing.T) {
+	for at := range 150 {
+		for _, end := range []byte{'"', '\\', 0, 0x1f} {
+			text := bytes.Repeat([]byte("a\xff !#]"), 25)
+			if text[at] = end; plainRun(text) != at {
+				t.Fatalf("%q at %d is found at %d", end, at, plainRun(text))
+			}
+		}
+	}
+}
