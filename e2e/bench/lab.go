@@ -24,6 +24,7 @@ type lab struct {
 	ctx       context.Context
 	stop      context.CancelFunc
 	binary    string
+	rival     string
 	rounds    int
 	length    time.Duration
 	dir       string
@@ -45,7 +46,7 @@ type process struct {
 
 func newLab(binary string, rounds int, length time.Duration) (l *lab, err error) {
 	l = &lab{binary: binary, rounds: rounds, length: length}
-	l.ctx, l.stop = signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	l.ctx, l.stop = signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGPIPE)
 	cores := strings.FieldsFunc(statusField(os.Getpid(), "Cpus_allowed_list"), func(r rune) bool { return r == ',' || r == '-' })
 	if len(cores) < 2 {
 		return nil, errors.New("it takes Linux and two cores")

@@ -18,6 +18,7 @@ func main() {
 	listen := flag.String("listen", "", "the helper's address")
 	target := flag.String("target", "", "the upstream of the bare proxy")
 	binary := flag.String("mcpgw", "bin/mcpgw", "the gateway's binary")
+	rival := flag.String("against", "", "another build of the gateway, which one-url and paths then measure in the same rounds")
 	rounds := flag.Int("rounds", 100, "rounds for each figure")
 	length := flag.Duration("length", 100*time.Millisecond, "the length of a round")
 	only := flag.String("only", "", "the sections to run, of cost, one-url, paths, shapes, latency, throughput, streams and scale (default: all)")
@@ -30,18 +31,19 @@ func main() {
 	case "bare":
 		log.Fatal(serve(*listen, *certificate, bareProxy(*target)))
 	}
-	if err := run(*binary, min(*rounds, 1000), min(*length, 10*time.Second), strings.Split(*only, ",")); err != nil {
+	if err := run(*binary, *rival, min(*rounds, 1000), min(*length, 10*time.Second), strings.Split(*only, ",")); err != nil {
 		fmt.Fprintln(os.Stderr, "bench:", err)
 		os.Exit(1)
 	}
 }
 
-func run(binary string, rounds int, length time.Duration, only []string) error {
+func run(binary, rival string, rounds int, length time.Duration, only []string) error {
 	l, err := newLab(binary, rounds, length)
 	if err != nil {
 		return err
 	}
 	defer l.close()
+	l.rival = rival
 	for _, section := range []struct {
 		name string
 		run  func() error

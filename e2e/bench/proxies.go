@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"crypto/rand"
 	"fmt"
 	"os"
@@ -53,7 +54,8 @@ func (l *lab) nginx() (*process, error) {
 
 // setup describes a gateway. Every one has a tool policy, jwt_header, metrics and the request log.
 type setup struct {
-	https         bool // the upstream has TLS, and offers HTTP/2
+	binary        string // if it is not the one under test
+	https         bool   // the upstream has TLS, and offers HTTP/2
 	clientTLS     bool
 	twoCores      bool // it also runs on the core of the load
 	redis         bool
@@ -120,7 +122,7 @@ api_keys:
 		}
 		env = append(env, "REDIS_URL=redis://"+redis)
 	}
-	return s.started(l.start(l.cores(s), address, env, l.binary, "serve", "--config", path))
+	return s.started(l.start(l.cores(s), address, env, cmp.Or(s.binary, l.binary), "serve", "--config", path))
 }
 
 // token returns an RS256 token of one user. Each is different.

@@ -99,10 +99,16 @@ func (l *lab) pair(s setup, path string) (bare, gateway *entrant, err error) {
 func (l *lab) duel(title string, s setup, path string) error {
 	defer l.stopProxies()
 	bare, gateway, err := l.pair(s, path)
+	entrants := []*entrant{bare, gateway}
+	if s.binary = l.rival; err == nil && l.rival != "" {
+		if _, gateway, err = l.pair(s, path); err == nil {
+			gateway.name, entrants = l.rival, append(entrants, gateway)
+		}
+	}
 	if err != nil {
 		return err
 	}
-	return l.race(title, 0, bare, gateway)
+	return l.race(title, 0, entrants...)
 }
 
 // oneURL measures /mcp with 50 servers of 20 tools, each with a secret.
