@@ -116,6 +116,21 @@ func verify(t *testing.T, g *gwtest.Gateway, settings identity.Config, token str
 	return user
 }
 
+func TestIdentityJWTCanBeSignedWithES256(t *testing.T) {
+	t.Parallel()
+	g, up := start(t, nil, "user_identity_forwarding: {method: jwt_header, algorithm: ES256}")
+	g.Call("up", anaKey, "echo").Want(200)
+	token := up.Last().Header.Get("X-User-JWT")
+	header, _, _ := strings.Cut(token, ".")
+	if text, _ := base64.RawURLEncoding.DecodeString(header); gwtest.Field(text, "alg") != "ES256" || verify(t, g, identity.Config{Server: "up"}, token) == nil {
+		t.Errorf("the header is %s", text)
+	}
+	plain, _ := start(t, nil, "user_identity_forwarding: {method: jwt_header}")
+	if keys := plain.Get("/.well-known/jwks.json", "").Want(200).Body; strings.Contains(keys, "ES256") {
+		t.Errorf("a gateway that signs nothing with ES256 publishes %s", keys)
+	}
+}
+
 func TestIdentityJWT(t *testing.T) {
 	t.Parallel()
 	const greedy = "include_claims: [sub, email, iss, exp, aud, mcp_server]"
