@@ -7,7 +7,9 @@ import (
 	"net/http"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
@@ -81,6 +83,35 @@ func TestIdleSessionIsEndedAndAForgottenOneIsOpenedAgain(t *testing.T) {
 	up.forget()
 	c.call("up__count").Want(http.StatusOK, "call 1 of")
 	c.call("up__count").Want(http.StatusOK, "call 2 of")
+}
+
+func TestNoCallOvertakesItsClientsLogLevel(t *testing.T) {
+	t.Parallel()
+	var set atomic.Bool
+	up := gwtest.NewUpstream(t, func(w http.ResponseWriter, r *http.Request) {
+		body, _ := io.ReadAll(r.Body)
+		result := fmt.Sprintf(`{"set":%v}`, set.Load())
+		switch r.Body = io.NopCloser(bytes.NewReader(body)); gwtest.Field(body, "method") {
+		case rpc.Initialize:
+			result = `{"protocolVersion":"2025-11-25","capabilities":{"tools":{},"logging":{}}}`
+		case rpc.SetLevel:
+			time.Sleep(100 * time.Millisecond) // a slow server
+			set.Store(true)
+		case rpc.ToolsCall:
+		default:
+			gwtest.Tools("echo")(w, r)
+			return
+		}
+		w.Header().Set("Content-Type", "application/json")
+		fmt.Fprintf(w, `{"jsonrpc":"2.0","id":%s,"result":%s}`, gwtest.Field(body, "id"), result)
+	})
+	c := connect(&gwtest.Start(t, people+fmt.Sprintf("servers: {up: {url: %q}}", up.URL)).Client, legacy, "/mcp", anaKey)
+	c.send(rpc.SetLevel, `{"level":"debug"}`).Want(http.StatusOK)
+	var calls sync.WaitGroup
+	for range 4 {
+		calls.Go(func() { c.call("up__echo").Want(http.StatusOK, `"set":true`) })
+	}
+	calls.Wait()
 }
 
 func TestCallIsLoggedAndCountedOnceUnderItsServer(t *testing.T) {

@@ -54,6 +54,7 @@ type session struct {
 	called   atomic.Bool             // a client has done more than list, which may have changed what the server shows
 	rooted   atomic.Bool             // an HTTP server has asked for the client's roots, which may have too
 	level    atomic.Pointer[string]  // the log level that the server was told
+	leveling chan struct{}           // full while it is being told
 	heard    atomic.Uint64           // counts the server's messages
 	checking atomic.Bool
 	weight   atomic.Int64 // its part of the bridge's sessionBytes
@@ -75,7 +76,7 @@ type session struct {
 
 func newSession(p *pool, key string, declared rpc.Object, r *Request) *session {
 	s := &session{
-		pool: p, key: key, declared: declared, started: time.Now(), lastUsed: time.Now(), ready: make(chan struct{}),
+		pool: p, key: key, declared: declared, started: time.Now(), lastUsed: time.Now(), ready: make(chan struct{}), leveling: make(chan struct{}, 1),
 		questions: map[string]context.CancelCauseFunc{}, calls: map[int]*pendingCall{}, subscribed: map[string]int{},
 	}
 	if s.owner, _, _ = strings.Cut(key, "/"); key == s.owner+"/"+r.Session {

@@ -21,6 +21,8 @@ const (
 	queueLength = 256
 	// pingTimeout is how long a connection may stay silent after a call was given up, before it counts as hung.
 	pingTimeout = 30 * time.Second
+	// levelTimeout is how long calls wait for a server to take a log level.
+	levelTimeout = 5 * time.Second
 )
 
 // pendingCall is a request that waits for its answer. It has an id of the session's own, so that the requests of any number
@@ -73,8 +75,19 @@ func (s *session) setLevel(ctx context.Context, r *Request) {
 	} else if s.client == "" {
 		level = "debug"
 	}
-	if old := s.level.Swap(&level); (old == nil || *old != level) && s.about.Object("capabilities").Has("logging") {
-		_, _ = s.call(ctx, r.Inquire(rpc.SetLevel, rpc.Object{"level": rpc.Raw(level)}), Deaf) // without it, the server chooses
+	select { // a call that overtook the level would lose its first messages
+	case s.leveling <- struct{}{}:
+		defer func() { <-s.leveling }()
+	case <-ctx.Done():
+		return
+	}
+	if old := s.level.Load(); (old == nil || *old != level) && s.about.Object("capabilities").Has("logging") {
+		briefly, cancel := context.WithTimeout(ctx, levelTimeout)
+		defer cancel()
+		_, _ = s.call(briefly, r.Inquire(rpc.SetLevel, rpc.Object{"level": rpc.Raw(level)}), Deaf) // without it, the server chooses
+	}
+	if ctx.Err() == nil {
+		s.level.Store(&level)
 	}
 }
 
