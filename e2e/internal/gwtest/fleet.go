@@ -1,6 +1,7 @@
 package gwtest
 
 import (
+	"bytes"
 	"io"
 	"log"
 	"net/http"
@@ -29,6 +30,11 @@ func NewBalancer(t testing.TB) *Balancer {
 	server := httptest.NewServer(&httputil.ReverseProxy{
 		Transport: transport, FlushInterval: -1, ErrorLog: log.New(io.Discard, "", 0),
 		Rewrite: func(r *httputil.ProxyRequest) {
+			// net/http closes a request's body when the reply starts, which cuts the reply if the transport has yet to see its end.
+			if r.Out.Body != nil {
+				body, _ := io.ReadAll(r.Out.Body) // one that is cut short fails on its way on
+				r.Out.Body = io.NopCloser(bytes.NewReader(body))
+			}
 			b.mu.Lock()
 			defer b.mu.Unlock()
 			r.Out.URL.Scheme, r.Out.URL.Host = "http", strings.TrimPrefix(b.replicas[b.next%len(b.replicas)], "http://")
