@@ -19,7 +19,7 @@ func main() {
 	target := flag.String("target", "", "the upstream of the bare proxy")
 	binary := flag.String("mcpgw", "bin/mcpgw", "the gateway's binary")
 	rival := flag.String("against", "", "another build of the gateway, which one-url and paths then measure in the same rounds")
-	rounds := flag.Int("rounds", 100, "rounds for each figure")
+	rounds := flag.Int("rounds", 60, "rounds for each figure")
 	length := flag.Duration("length", 100*time.Millisecond, "the length of a round")
 	only := flag.String("only", "", "the sections to run, of cost, one-url, paths, shapes, latency, throughput, streams and scale (default: all)")
 	flag.Parse()
