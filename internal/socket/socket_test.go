@@ -4,9 +4,13 @@ package socket_test
 
 import (
 	"errors"
+	"math/rand/v2"
 	"net"
+	"os"
 	"syscall"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"golang.org/x/net/nettest"
 
@@ -49,5 +53,49 @@ func TestErrorsAreThoseOfTheStandardLibrary(t *testing.T) {
 		if failed, ok := errors.AsType[*net.OpError](c.got); !ok || failed.Op != c.op || !errors.Is(c.got, c.want) {
 			t.Errorf("got %v, want %s: %v", c.got, c.op, c.want)
 		}
+	}
+}
+
+func TestAPatientConnectionKeepsThatContractToo(t *testing.T) {
+	nettest.TestConn(t, func() (net.Conn, net.Conn, func(), error) {
+		client, server, stop, err := pair(t)
+		return socket.Patient(client), socket.Patient(server), stop, err
+	})
+}
+
+// Whatever was armed for earlier transfers, and whenever the deadline is moved, a transfer ends at the last one that was set.
+func TestAPatientTransferEndsAtItsLatestDeadline(t *testing.T) {
+	for seed := range uint64(200) {
+		synctest.Test(t, func(t *testing.T) {
+			near, far := net.Pipe()
+			defer far.Close()
+			c, random := socket.Patient(near), rand.New(rand.NewPCG(seed, 0))
+			some := func() time.Duration { return time.Duration(1+random.IntN(20)) * time.Second }
+			for range 10 {
+				transfer, other := c.Read, far.Write
+				if random.IntN(2) == 0 {
+					transfer, other = c.Write, far.Read
+				}
+				ended := make(chan error, 1)
+				want := []time.Time{{}, time.Now().Add(some()), time.Now().Add(some())}[random.IntN(3)]
+				_ = c.SetDeadline(want)
+				go func() {
+					_, err := transfer(make([]byte, 1))
+					ended <- err
+				}()
+				if time.Sleep(time.Second / 2); want.IsZero() || random.IntN(2) == 0 {
+					want = time.Now().Add(some())
+					_ = c.SetDeadline(want)
+				}
+				if random.IntN(2) == 0 { // it succeeds just in time, and leaves its timer behind
+					time.Sleep(time.Until(want) * time.Duration(random.IntN(4)) / 4)
+					if _, err := other(make([]byte, 1)); errors.Join(err, <-ended) != nil {
+						t.Fatalf("seed %d: a transfer failed before its deadline", seed)
+					}
+				} else if err := <-ended; !errors.Is(err, os.ErrDeadlineExceeded) || !time.Now().Equal(want) {
+					t.Fatalf("seed %d: got %v, %s after the deadline", seed, err, time.Since(want))
+				}
+			}
+		})
 	}
 }
