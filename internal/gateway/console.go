@@ -95,7 +95,6 @@ func (c consoleClient) Call(ctx context.Context, who *caller.Caller, s *config.S
 	at.request.Header.Set(rpc.HeaderName, rpc.EncodeHeader(tool))
 	reply := console.NewReply()
 	x := telemetry.NewExchange(reply, at.request, httpapi.VisitOf(ctx).Address)
-	defer c.g.finish(x, c.snap)
 	c.g.serveMCP(x, c.snap, at)
 	reply.Refusal, reply.Interrupted = x.Refusal, x.Interrupted
 	if x.Refusal == nil && ctx.Err() != nil {

@@ -15,32 +15,72 @@ import (
 	"github.com/mcpgw/mcpgw/internal/refusal"
 )
 
+// flight is what a request holds until it ends.
+type flight struct {
+	x      *telemetry.Exchange
+	w      relay.Writer
+	snap   *snapshot // as it was when the request arrived
+	route  string
+	cancel context.CancelCauseFunc
+	watch  *watch
+}
+
 // serveMCP is the path of every MCP request, whatever its route, protocol revision or transport.
 func (g *Gateway) serveMCP(x *telemetry.Exchange, snap *snapshot, at target) {
 	ctx, cancel := context.WithCancelCause(at.request.Context())
-	defer cancel(nil)
-	w := &relay.Writer{W: x}
-	defer w.Finish()
-	if x.Server = at.slug; snap.server(at.slug) != nil {
-		x.Counters = snap.server(at.slug).counters
+	f := &flight{x: x, w: relay.Writer{W: x}, snap: snap, route: at.route, cancel: cancel}
+	x.Server = at.slug
+	if s := snap.server(at.slug); s != nil {
+		x.Counters = s.counters
 	}
-	if err := g.run(ctx, cancel, x, w, snap, at); err != nil {
-		fail(ctx, x, w, snap, at, err)
+	var open *stream
+	defer func() {
+		if open == nil {
+			g.land(f)
+		}
+	}()
+	open, err := g.run(ctx, f, at)
+	if err != nil {
+		f.fail(ctx, err)
+	} else if open != nil {
+		g.follow(ctx, f, open)
 	}
 }
 
-func (g *Gateway) run(ctx context.Context, cancel context.CancelCauseFunc, x *telemetry.Exchange, w *relay.Writer, snap *snapshot, at target) error {
+// follow passes on a stream that only listens, for which the handler need not stay.
+func (g *Gateway) follow(ctx context.Context, f *flight, s *stream) {
+	f.x.Request.Body = http.NoBody // which would hold on to the connection's buffer
+	lobby.Continue(f.x.ResponseWriter, func() { f.w.Begin(s.head) }, func() {
+		defer g.land(f)
+		if err := s.pass(&f.w); err != nil {
+			f.fail(ctx, err)
+		}
+	})
+}
+
+// land lets go of a request that has ended, and records it.
+func (g *Gateway) land(f *flight) {
+	f.w.Finish()
+	f.cancel(nil)
+	if f.watch != nil {
+		defer g.calls.remove(f.watch)
+	}
+	g.finish(f.x, f.snap)
+}
+
+// run answers a request, or returns the stream that a server has opened for it.
+func (g *Gateway) run(ctx context.Context, f *flight, at target) (*stream, error) {
+	x, w, snap, cancel := f.x, &f.w, f.snap, f.cancel
+
 	// Who is calling, and may they use this URL?
 	a, err := g.admit(ctx, snap, at, x.Visit.Address)
 	if x.Visit.Caller, x.Metadata = a.caller, a.Metadata; err != nil {
-		return err
+		return nil, err
 	}
 	// From here on, a revocation, a kill switch or a reload can end the request.
-	watch, err := g.calls.add(a, cancel, weight(at.request))
-	if err != nil {
-		return err
+	if f.watch, err = g.calls.add(a, cancel, weight(at.request)); err != nil {
+		return nil, err
 	}
-	defer g.calls.remove(watch)
 	// It no longer counts among the strangers, and its messages count against its caller's share of memory.
 	lobby.Admit(ctx)
 	w.Share = g.budget.For(a.caller.Payer())
@@ -56,21 +96,21 @@ func (g *Gateway) run(ctx context.Context, cancel context.CancelCauseFunc, x *te
 		a, err = g.admit(ctx, now, at, x.Visit.Address)
 	}
 	if err != nil {
-		return err
+		return nil, err
 	}
 	release, err := memory.Reserve(ctx, memory.Request, int64(m.Members)*rpc.MemberBytes)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	defer release()
 
 	// Which server is it for, and may they use that?
 	d, err := g.route(ctx, cancel, a, m, x.Visit.RequestID)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	if err := g.describe(watch, d.admission, d.tool, m.listens); err != nil {
-		return err
+	if err := g.describe(f.watch, d.admission, d.tool, m.listens); err != nil {
+		return nil, err
 	}
 	ctx = g.observe(ctx, x, d)
 	slug, timeout := d.slug, d.Timeout // a stopped timer lingers, and must not hold on to the message
@@ -80,7 +120,7 @@ func (g *Gateway) run(ctx context.Context, cancel context.CancelCauseFunc, x *te
 	// May they make this call, and is there room under their limits?
 	v := &verdict{}
 	if err := g.decide(ctx, x, d, m, v); err != nil {
-		return err
+		return nil, err
 	}
 	defer g.settle(ctx, v, w, x.Visit.RequestID)
 
@@ -89,14 +129,15 @@ func (g *Gateway) run(ctx context.Context, cancel context.CancelCauseFunc, x *te
 		w.Heard = func() { silence.Reset(timeout) }
 	}
 	if d.turn == nil && v.instead == nil {
-		if v.instead, err = g.relay(ctx, w, d, m, silence); v.instead == nil {
-			return err
+		var open *stream
+		if open, v.instead, err = g.relay(ctx, w, d, m); v.instead == nil {
+			return open, err
 		}
 	}
 	if m.listens {
 		silence.Stop()
 	}
-	return g.translate(ctx, w, d, m, v.instead)
+	return nil, g.translate(ctx, w, d, m, v.instead)
 }
 
 // observe tells the log, the metrics and the trace where the request goes.
@@ -114,7 +155,8 @@ func (g *Gateway) observe(ctx context.Context, x *telemetry.Exchange, d *destina
 }
 
 // fail tells the client of an error, in whatever way is still open.
-func fail(ctx context.Context, x *telemetry.Exchange, w *relay.Writer, snap *snapshot, at target, err error) {
+func (f *flight) fail(ctx context.Context, err error) {
+	x, w := f.x, &f.w
 	if !refusal.Is(err, refusal.SlowBody) {
 		if x.Request.Context().Err() != nil || errors.Is(err, relay.ErrClientGone) {
 			return // nobody is left to tell
@@ -133,7 +175,7 @@ func fail(ctx context.Context, x *telemetry.Exchange, w *relay.Writer, snap *sna
 	}
 	if !w.Started {
 		if r.Reason.Kind().Status == http.StatusUnauthorized || r.Reason == refusal.MissingScope {
-			x.Header().Set("WWW-Authenticate", snap.oauth.Challenge(x.Request, at.route, r))
+			x.Header().Set("WWW-Authenticate", f.snap.oauth.Challenge(x.Request, f.route, r))
 		}
 		refusal.Write(x, r, id)
 		return

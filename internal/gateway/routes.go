@@ -11,7 +11,9 @@ import (
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/httpapi"
+	"github.com/mcpgw/mcpgw/internal/inbound/lobby"
 	"github.com/mcpgw/mcpgw/internal/inbound/precheck"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 	"github.com/mcpgw/mcpgw/internal/operate/admin"
 	"github.com/mcpgw/mcpgw/internal/operate/console"
 	"github.com/mcpgw/mcpgw/internal/operate/control"
@@ -27,22 +29,29 @@ const jwksPath = "/.well-known/jwks.json"
 // ServeHTTP implements http.Handler.
 func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	snap := g.snapshot.Load()
+	workspace, slug, isMCP := config.ParseServerPath(r.URL.Path)
+	if isMCP && rpc.Waits(r) {
+		w, r = lobby.Lasting(w, r)
+	}
 	x := telemetry.NewExchange(w, r, snap.precheck.Address(r))
-	defer g.finish(x, snap)
 	if r.ContentLength != 0 {
 		// The server clears this deadline itself once the body has been read.
 		_ = http.NewResponseController(w).SetReadDeadline(x.Began.Add(snap.cfg.Limits.BodyTimeout.Std()))
 	}
-	workspace, slug, isMCP := config.ParseServerPath(r.URL.Path)
-	switch err := checkArrival(snap, x, r); {
+	err := checkArrival(snap, x, r)
+	if err == nil && g.db.Outdated() && r.URL.Path != "/health" && r.URL.Path != "/ready" {
+		err = store.ErrOutdated()
+	}
+	if err == nil && isMCP && r.Method != http.MethodOptions {
+		g.serveMCP(x, snap, target{request: r, workspace: workspace, route: slug, slug: slug})
+		return
+	}
+	defer g.finish(x, snap)
+	switch {
 	case err != nil:
 		refusal.Write(x, err, nil)
-	case g.db.Outdated() && r.URL.Path != "/health" && r.URL.Path != "/ready":
-		refusal.Write(x, store.ErrOutdated(), nil)
 	case r.Method == http.MethodOptions:
 		precheck.Preflight(x, r)
-	case isMCP:
-		g.serveMCP(x, snap, target{request: r, workspace: workspace, route: slug, slug: slug})
 	default:
 		snap.serveOwnRoute(x, r)
 	}

@@ -8,7 +8,6 @@ import (
 	"runtime"
 	"slices"
 	"sync/atomic"
-	"time"
 
 	"github.com/mcpgw/mcpgw/internal/access/policy"
 	"github.com/mcpgw/mcpgw/internal/config"
@@ -19,48 +18,70 @@ import (
 	"github.com/mcpgw/mcpgw/internal/refusal"
 )
 
-// relay sends the caller's bytes on, and passes the reply back. If the server turns out not to be able to answer, and cannot
-// have run anything, it returns the backend through which the bridge is to answer.
-func (g *Gateway) relay(ctx context.Context, w *relay.Writer, d *destination, m *message, silence *time.Timer) (bridge.Backend, error) {
+// stream is a server's reply to a request that only listens. It can last for days, so it holds nothing of the request.
+type stream struct {
+	ctx  context.Context
+	slug string
+	head *http.Response
+}
+
+func (s *stream) pass(w *relay.Writer) error {
+	body := s.head.Body
+	defer body.Close()
+	s.head = nil
+	return replyFailure(s.ctx, s.slug, w.Stream(body))
+}
+
+// relay sends the caller's bytes on, and passes the reply back, unless that is a stream that only listens. If the server turns
+// out not to be able to answer, and cannot have run anything, it returns the backend through which the bridge is to answer.
+func (g *Gateway) relay(ctx context.Context, w *relay.Writer, d *destination, m *message) (open *stream, instead bridge.Backend, err error) {
 	if m.listens && d.server.Connects() { // the stream must not outlast the account that opened it
-		var stop context.CancelFunc
-		ctx, stop = d.snap.connect.Until(ctx, d.caller, d.slug)
-		defer stop()
+		ctx = d.snap.connect.Until(ctx, d.caller, d.slug)
 	}
 	h := d.request.Header
 	resp, err := d.server.client.Exchange(ctx, &relay.Outgoing{Method: d.request.Method, Header: h, Session: d.session.ID, Body: m.body, Caller: d.caller})
 	switch {
 	case refusal.Is(err, refusal.NotConnected) && d.tool != "": // it may have begun to run, so it is not sent again
-		return d.snap.connect.Wrap(d.slug, bridge.Failing(err)), nil
+		return nil, d.snap.connect.Wrap(d.slug, bridge.Failing(err)), nil
 	case refusal.Is(err, refusal.NotConnected):
-		return d.backend(), nil
+		return nil, d.backend(), nil
 	case err != nil:
-		return nil, err
+		return nil, nil, err
 	}
-	defer func() { _ = resp.Body.Close() }() // which a filter may replace
+	defer func() {
+		if open == nil {
+			_ = resp.Body.Close() // which a filter may have replaced
+		}
+	}()
 	if resp.StatusCode/100 == 4 && d.server.Bridge && d.session.ID == "" && d.server.bridged.Refused(ctx, inquiry(d.admission, m)) {
-		return d.backend(), nil
+		return nil, d.backend(), nil
 	}
-	if id := resp.Header.Get(rpc.HeaderSession); id != "" && id == d.session.ID {
+	if id := rpc.First(resp.Header, rpc.HeaderSession); id != "" && id == d.session.ID {
 		resp.Header[rpc.HeaderSession] = h[rpc.HeaderSession]
 	} else if id != "" {
 		resp.Header.Set(rpc.HeaderSession, g.sessions.Bind(relay.Session{ID: id}, d.server.binding, d.caller.PersonID))
 	}
 	keep := d.filter(ctx, m)
 	err = d.sift(ctx, resp, keep, m.Method == rpc.ToolsList, d.request.Method == http.MethodGet)
-	if m.listens {
-		silence.Stop()
-	}
-	if m.body, m.Params, m.Meta = nil, nil, slices.Clone(m.Meta); err == nil { // a stream can last for days
+	switch m.body, m.Params, m.Meta = nil, nil, slices.Clone(m.Meta); { // the reply can take long
+	case err != nil:
+	case m.listens && resp.StatusCode == http.StatusOK && rpc.IsEventStream(rpc.ContentType(resp.Header)):
+		return &stream{ctx, d.slug, resp}, nil, nil
+	default:
 		err = w.Pass(ctx, resp, int64(d.snap.cfg.Limits.MessageBytes), func(lastEvent string) (*http.Response, error) { return d.resume(ctx, lastEvent, keep) })
 	}
+	return nil, nil, replyFailure(ctx, d.slug, err)
+}
+
+// replyFailure words an error, if there is one, that came up while a reply was passed on.
+func replyFailure(ctx context.Context, slug string, err error) error {
 	switch {
 	case err == nil || errors.Is(err, relay.ErrClientGone):
-		return nil, err
+		return err
 	case errors.Is(err, rpc.ErrTooLarge) || errors.Is(err, policy.ErrUnreadable):
-		return nil, refusal.Newf(refusal.UpstreamProtocol, "The reply of the server %q cannot be checked: %v", d.slug, err)
+		return refusal.Newf(refusal.UpstreamProtocol, "The reply of the server %q cannot be checked: %v", slug, err)
 	}
-	return nil, relay.Failure(ctx, d.slug, err)
+	return relay.Failure(ctx, slug, err)
 }
 
 // sift has keep, which may be nil, applied to the tool lists in a response.

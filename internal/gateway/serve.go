@@ -28,17 +28,18 @@ func (g *Gateway) Serve(ctx context.Context, ln net.Listener) error {
 	server := g.httpServer(g)
 	// The gateway's own check, which names the limit, comes first for all but the largest headers.
 	server.MaxHeaderBytes = 2 * int(cfg.Limits.HeaderBytes)
-	ln = g.lobby.Guard(server, ln, cfg.TLS != nil)
+	guarded := g.lobby.Guard(server, ln, cfg.TLS != nil)
+	defer guarded.Cut()
 	failed := make(chan error, 1)
 	go func() {
 		if cfg.TLS == nil {
-			failed <- server.Serve(ln)
+			failed <- server.Serve(guarded)
 			return
 		}
 		server.TLSConfig = &tls.Config{MinVersion: tls.VersionTLS12, GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) {
 			return &g.Config().TLS.Certificate, nil
 		}}
-		failed <- server.ServeTLS(ln, "", "")
+		failed <- server.ServeTLS(guarded, "", "")
 	}()
 	select {
 	case err := <-failed:
@@ -48,12 +49,12 @@ func (g *Gateway) Serve(ctx context.Context, ln net.Listener) error {
 	g.Drain()
 	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), g.Config().Limits.ShutdownTimeout.Std())
 	defer cancel()
-	if err := server.Shutdown(grace); err != nil {
+	if server.Shutdown(grace) != nil || guarded.Wait(grace) != nil {
 		g.log.Warn("calls were still in flight after limits.shutdown_timeout, and are ended")
 		g.calls.endAll(errStopping())
 		last, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second) // for the calls to say why they end
 		defer cancel()
-		_ = errors.Join(server.Shutdown(last), server.Close())
+		_ = errors.Join(server.Shutdown(last), guarded.Wait(last), server.Close())
 	}
 	if err := <-failed; !errors.Is(err, http.ErrServerClosed) {
 		return err

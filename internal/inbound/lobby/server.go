@@ -28,7 +28,7 @@ const StreamWindow = 256 << 10
 const maxStreams = 250
 
 // Guard has the server's connections wait in the lobby, and returns the listener that it is to serve.
-func (l *Lobby) Guard(server *http.Server, ln net.Listener, secure bool) net.Listener {
+func (l *Lobby) Guard(server *http.Server, ln net.Listener, secure bool) *Listener {
 	server.HTTP2 = &http.HTTP2Config{
 		// The connection's window holds those of all its streams, so that one which waits for memory holds up no other.
 		MaxConcurrentStreams: maxStreams, MaxReceiveBufferPerStream: StreamWindow, MaxReceiveBufferPerConnection: maxStreams * StreamWindow,
@@ -48,10 +48,11 @@ func (l *Lobby) Guard(server *http.Server, ln net.Listener, secure bool) net.Lis
 			c.serveStream(next, w, r)
 		}
 	})
+	guarded := &Listener{Listener: ln, lobby: l, cost: plainCost, lasting: map[*conn]struct{}{}}
 	if secure {
-		return &listener{ln, l, secureCost}
+		guarded.cost = secureCost
 	}
-	return &listener{ln, l, plainCost}
+	return guarded
 }
 
 type (
@@ -76,14 +77,18 @@ func Admit(ctx context.Context) {
 	c.lobby.seat(&c.guest, known, 0)
 }
 
-type listener struct {
+// Listener seats each connection that it accepts.
+type Listener struct {
 	net.Listener
 	lobby *Lobby
 	cost  int64
+
+	mu      sync.Mutex
+	lasting map[*conn]struct{}
 }
 
 // Accept leaves a burst of connections in the kernel's queue, until there is room for them.
-func (ln *listener) Accept() (net.Conn, error) {
+func (ln *Listener) Accept() (net.Conn, error) {
 	for ln.lobby.crowded(ln.cost) {
 		time.Sleep(5 * time.Millisecond)
 	}
@@ -92,19 +97,20 @@ func (ln *listener) Accept() (net.Conn, error) {
 		return nil, err
 	}
 	host, _, _ := net.SplitHostPort(raw.RemoteAddr().String())
-	c := &conn{Conn: socket.Quick(raw), lobby: ln.lobby, cost: ln.cost, source: "from " + httpapi.Source(host)}
+	c := &conn{Conn: socket.Patient(socket.Quick(raw)), raw: raw, listener: ln, lobby: ln.lobby, source: "from " + httpapi.Source(host)}
 	c.guest = guest{came: time.Now(), drop: func() { _ = raw.Close() }}
-	c.lobby.seat(&c.guest, c.source, c.cost)
+	c.lobby.seat(&c.guest, c.source, ln.cost)
 	return c, nil
 }
 
 // conn is in the lobby whenever it carries no admitted request.
 type conn struct {
 	net.Conn
-	lobby  *Lobby
-	guest  guest
-	cost   int64
-	source string
+	raw      net.Conn
+	listener *Listener
+	lobby    *Lobby
+	guest    guest
+	source   string
 
 	running atomic.Int32 // handlers; while there is none, what is read is headers
 	proven  atomic.Bool
@@ -128,7 +134,7 @@ func (c *conn) Close() error {
 
 // CloseWrite lets net/http end a refusal cleanly while the client is still sending.
 func (c *conn) CloseWrite() error {
-	if half, ok := c.Conn.(interface{ CloseWrite() error }); ok {
+	if half, ok := c.raw.(interface{ CloseWrite() error }); ok {
 		return half.CloseWrite()
 	}
 	return nil
@@ -143,7 +149,7 @@ func requestCost(r *http.Request, body uint64) int64 {
 // serve runs a request of HTTP/1, for which the connection stands.
 func (c *conn) serve(next http.Handler, w http.ResponseWriter, r *http.Request) {
 	c.running.Add(1)
-	c.lobby.seat(&c.guest, c.group(), c.cost+requestCost(r, 2*httpapi.MaxBody))
+	c.lobby.seat(&c.guest, c.group(), c.listener.cost+requestCost(r, 2*httpapi.MaxBody))
 	defer func() { c.finish(c.admitted > 0) }()
 	next.ServeHTTP(w, r)
 }
@@ -163,7 +169,7 @@ func (c *conn) finish(admitted bool) {
 		c.admitted--
 	}
 	if c.admitted == 0 {
-		c.lobby.seat(&c.guest, c.group(), c.cost)
+		c.lobby.seat(&c.guest, c.group(), c.listener.cost)
 	}
 }
 

@@ -31,15 +31,10 @@ type beside struct {
 	stopDial            context.CancelFunc // nil unless one is under way; guarded by the transport's lock
 }
 
-func waits(r *http.Request) bool {
-	method := r.Header[rpc.HeaderMethod]
-	return r.Method == http.MethodGet || len(method) > 0 && method[0] == rpc.Listen
-}
-
 // sendBeside sends a request to an origin that speaks HTTP/2.
 func (t *Transport) sendBeside(r *http.Request) (*http.Response, error) {
 	now := time.Now().UnixNano()
-	if t.KeepHTTP2 || waits(r) || r.GetBody == nil || now < t.notBefore.Load() || r.Context().Err() != nil {
+	if t.KeepHTTP2 || rpc.Waits(r) || r.GetBody == nil || now < t.notBefore.Load() || r.Context().Err() != nil {
 		return egress.SendOnce(t.standard, r)
 	}
 	busy, c := now-t.lastCall.Swap(now) < int64(busyGap), t.take()

@@ -78,15 +78,20 @@ func (w *Writer) copyHeaders(resp *http.Response) {
 	}
 }
 
+// Begin sends the head of a response.
+func (w *Writer) Begin(resp *http.Response) {
+	w.copyHeaders(resp)
+	w.start(resp.StatusCode, rpc.ContentType(resp.Header), resp.ContentLength)
+}
+
+// Stream relays the body of an event stream whose head Begin has sent.
+func (w *Writer) Stream(body io.Reader) error { return w.stream.run(body) }
+
 // Copy relays a response as it is. If it fails after Started, the caller finishes with Interrupt.
 func (w *Writer) Copy(resp *http.Response) error {
-	start := func() {
-		w.copyHeaders(resp)
-		w.start(resp.StatusCode, resp.Header.Get("Content-Type"), resp.ContentLength)
-	}
-	if rpc.IsEventStream(resp.Header.Get("Content-Type")) {
-		start()
-		return w.stream.run(resp.Body)
+	if rpc.IsEventStream(rpc.ContentType(resp.Header)) {
+		w.Begin(resp)
+		return w.Stream(resp.Body)
 	}
 	buf := buffers.Get().(*[bufferSize]byte)
 	defer buffers.Put(buf)
@@ -97,7 +102,7 @@ func (w *Writer) Copy(resp *http.Response) error {
 			return err
 		}
 		if !w.Started {
-			start()
+			w.Begin(resp)
 		}
 		if werr := w.write(buf[:n]); werr != nil || err != nil {
 			return werr

@@ -56,7 +56,23 @@ const (
 
 // IsModern reports whether a request belongs to the stateless era. An initialize does only if its _meta says so.
 func (e *Envelope) IsModern(h http.Header) bool {
-	return e.Version >= ModernVersion || e.Method != Initialize && h.Get(HeaderVersion) >= ModernVersion
+	return e.Version >= ModernVersion || e.Method != Initialize && First(h, HeaderVersion) >= ModernVersion
+}
+
+// Waits reports whether a request says, ahead of its body, that it opens a stream which waits for news.
+func Waits(r *http.Request) bool {
+	return r.Method == http.MethodGet || First(r.Header, HeaderMethod) == Listen
+}
+
+// ContentType returns that header.
+func ContentType(h http.Header) string { return First(h, "Content-Type") }
+
+// First is h.Get for a name that is spelled as http.Header spells its keys, and quicker.
+func First(h http.Header, name string) string {
+	if values := h[name]; len(values) > 0 {
+		return values[0]
+	}
+	return ""
 }
 
 // ListField returns the field that holds the items in the result of a list method, or "" for another method.

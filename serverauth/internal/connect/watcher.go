@@ -36,8 +36,8 @@ func NewWatcher(db *store.DB, forget func(personID, server string)) *Watcher {
 	return w
 }
 
-// Until returns a context that ends when the caller's connection to the server changes.
-func (s *Service) Until(ctx context.Context, c *caller.Caller, server string) (context.Context, context.CancelFunc) {
+// Until returns a context that ends when the caller's connection to the server changes. It is watched until ctx ends.
+func (s *Service) Until(ctx context.Context, c *caller.Caller, server string) context.Context {
 	changed, stop := s.watch(c, server)
 	ctx, cancel := context.WithCancelCause(ctx)
 	go func() {
@@ -48,7 +48,7 @@ func (s *Service) Until(ctx context.Context, c *caller.Caller, server string) (c
 		case <-ctx.Done():
 		}
 	}()
-	return ctx, func() { cancel(nil) }
+	return ctx
 }
 
 func (s *Service) watch(c *caller.Caller, server string) (changed chan struct{}, stop func()) {
