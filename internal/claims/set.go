@@ -144,7 +144,8 @@ func (s Set) JSON() ([]byte, error) {
 func scalar(v jsontext.Value) string {
 	switch v.Kind() {
 	case '"':
-		text, _ := jsontext.AppendUnquote(nil, v)
+		var scratch [64]byte
+		text, _ := jsontext.AppendUnquote(scratch[:0], v)
 		return string(text)
 	case '0', 't', 'f':
 		return string(v)

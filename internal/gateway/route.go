@@ -32,7 +32,7 @@ type destination struct {
 // route finds the server of a request: in the URL, or on /mcp by the name in the message.
 func (g *Gateway) route(ctx context.Context, cancel context.CancelCauseFunc, a *admission, m *message, requestID string) (d *destination, err error) {
 	d = &destination{admission: a, tool: m.tool(), cancel: cancel}
-	if id := a.request.Header.Get(rpc.HeaderSession); id != "" {
+	if id := rpc.First(a.request.Header, rpc.HeaderSession); id != "" {
 		if d.session, err = g.sessions.Open(id, a.server.binding, a.caller.PersonID); err != nil {
 			return nil, err
 		}

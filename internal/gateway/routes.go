@@ -71,8 +71,8 @@ func (g *Gateway) Control() http.Handler {
 
 // finish logs, counts, traces and audits a request.
 func (g *Gateway) finish(x *telemetry.Exchange, snap *snapshot) {
-	if call := g.recorder.Finish(x); call != nil {
-		g.callLog.Record(call, &x.Visit, x.Payload())
+	if call, isMCP := g.recorder.Finish(x); isMCP {
+		g.callLog.Record(&call, &x.Visit, x.Payload())
 	}
 	if x.Refusal == nil {
 		return

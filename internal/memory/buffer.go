@@ -93,6 +93,8 @@ func (b *Buffer) Drop() {
 func ReadUpTo(ctx context.Context, kind Kind, body io.Reader, length, limit int64) (data []byte, all io.Reader, err error) {
 	if length > limit {
 		return nil, body, nil
+	} else if read, ok := body.(*bytes.Buffer); ok && int64(read.Len()) == length && length <= Small {
+		return read.Next(read.Len()), nil, nil
 	} else if length >= 0 && (length <= Small || ShareOf(ctx) != nil) {
 		if data, err = Make(ctx, kind, length); err == nil {
 			_, err = io.ReadFull(body, data[:length])

@@ -62,6 +62,7 @@ func (c *conn) Write(p []byte) (int, error) {
 	if len(p) == 0 || len(p) > maxQuick {
 		return c.TCPConn.Write(p)
 	}
+	gather()
 	c.out.mu.Lock()
 	defer c.out.mu.Unlock()
 	c.out.rest, c.out.errno = p, 0

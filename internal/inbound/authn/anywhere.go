@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
@@ -69,7 +70,7 @@ func (a *Authenticator) anywhere(ctx context.Context, at Attempt, servers []stri
 		holder, serverErr := a.byServerToken(ctx, Attempt{Header: at.Header, Server: a.cfg.Servers[slug]})
 		if holder != nil && serverErr == nil {
 			if refused && holder.Token == credential {
-				a.foundAt.Add(digest(credential), slug)
+				a.foundAt.Add(digest(credential), slug, len(slug), time.Now().Add(knownFor))
 			}
 			return holder, nil
 		}
@@ -84,7 +85,7 @@ func (a *Authenticator) anywhere(ctx context.Context, at Attempt, servers []stri
 }
 
 func (a *Authenticator) lastFoundAt(credential string) (server string, known bool) {
-	if a.foundAt.Len() == 0 {
+	if len(a.servers) == 0 {
 		return "", false
 	}
 	return a.foundAt.Get(digest(credential))

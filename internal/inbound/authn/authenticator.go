@@ -9,8 +9,6 @@ import (
 	"slices"
 	"time"
 
-	lru "github.com/hashicorp/golang-lru/v2"
-
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/claims"
 	"github.com/mcpgw/mcpgw/internal/config"
@@ -44,8 +42,8 @@ type Authenticator struct {
 
 	cfg            *config.Config
 	cache          *memory.Cache[cacheKey, cacheEntry]
-	foundAt        *lru.Cache[[sha256.Size]byte, string] // the server whose provider vouched for a token on /mcp
-	validators     map[string]*idp.Validator             // by fingerprint
+	foundAt        *memory.Cache[[sha256.Size]byte, string] // the server whose provider vouched for a token on /mcp
+	validators     map[string]*idp.Validator                // by fingerprint
 	servers        map[string]*idp.Validator
 	serverIssuers  map[string]bool
 	forwardsTenant map[string]bool // by route
@@ -60,7 +58,7 @@ func New(cfg *config.Config, shared Shared, previous *Authenticator) (*Authentic
 		validators: map[string]*idp.Validator{}, servers: map[string]*idp.Validator{}, organisations: map[string]*idp.Validator{},
 		serverIssuers: map[string]bool{}, forwardsTenant: map[string]bool{},
 	}
-	a.foundAt, _ = lru.New[[sha256.Size]byte, string](cfg.Limits.CachedCallers) // fails only for a size below 1
+	a.foundAt = memory.NewCache[[sha256.Size]byte, string](cfg.Limits.CachedCallers)
 	a.Grants = grants.NewIssuer(cfg, shared.DB, a.Accounts, shared.Revoked)
 	var errs []error
 	validator := func(settings *config.JWTValidation, owner string) *idp.Validator {

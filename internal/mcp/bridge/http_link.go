@@ -137,7 +137,7 @@ func (l *httpLink) listen(ctx context.Context, latest func() *Request, ready fun
 		case err != nil:
 		case resp.StatusCode == http.StatusOK:
 			offered = true
-			_, _ = rpc.ReadMessages(ctx, resp.Header.Get("Content-Type"), resp.Body, -1, l.wire.messageBytes, receive) // however it ends, it is opened again
+			_, _ = rpc.ReadMessages(ctx, rpc.ContentType(resp.Header), resp.Body, -1, l.wire.messageBytes, receive) // however it ends, it is opened again
 			if _ = resp.Body.Close(); time.Since(began) > 30*time.Second {
 				wait = 250 * time.Millisecond
 			}

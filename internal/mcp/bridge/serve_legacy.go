@@ -30,7 +30,7 @@ func (t *Turn) openLegacy(ctx context.Context) error {
 			client.Version = rpc.LegacyVersion
 		}
 		t.in.Session = relay.Session{ID: newSessionID(client), Own: true}
-	} else if version := t.Header.Get(rpc.HeaderVersion); version != "" && !slices.Contains(legacyVersions(), version) {
+	} else if version := rpc.First(t.Header, rpc.HeaderVersion); version != "" && !slices.Contains(legacyVersions(), version) {
 		return refusal.Newf(refusal.BadRequest, "The protocol version %.20q is not supported", version)
 	}
 	if !t.in.Session.Own {

@@ -28,7 +28,7 @@ func (w *wire) dialSSE(ctx context.Context, r *Request) (link, error) {
 		return nil, err
 	}
 	c := &sseLink{wire: w, stream: resp, events: rpc.NewEventReader(ctx, resp.Body, w.messageBytes)}
-	if resp.StatusCode != http.StatusOK || !rpc.IsEventStream(resp.Header.Get("Content-Type")) {
+	if resp.StatusCode != http.StatusOK || !rpc.IsEventStream(rpc.ContentType(resp.Header)) {
 		c.close(r)
 		return nil, refusal.Newf(refusal.UpstreamProtocol, "The server %q answered a GET with status %d and no event stream; check its url and transport", w.name, resp.StatusCode)
 	}

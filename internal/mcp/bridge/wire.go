@@ -39,8 +39,8 @@ func newOutgoing(r *Request, method string, body []byte, more func(http.Header))
 // read passes the messages of a response to related, up to the answer, which it returns whatever its id: a reply to one
 // request can hold no other's. If the response ends first, it returns an error, and the id of the last event.
 func (w *wire) read(ctx context.Context, r *Request, resp *http.Response, related Sink) (answer *rpc.Message, lastID string, err error) {
-	contentType := resp.Header.Get("Content-Type")
-	lastID, err = rpc.ReadMessages(ctx, contentType, relay.Heeded{Reader: resp.Body, Heard: r.heard}, resp.ContentLength, w.messageBytes, func(m *rpc.Message) bool {
+	contentType := rpc.ContentType(resp.Header)
+	lastID, err = rpc.ReadMessages(ctx, contentType, relay.Heeded(resp.Body, r.Heard), resp.ContentLength, w.messageBytes, func(m *rpc.Message) bool {
 		if m.Method != "" {
 			related(m)
 		} else if resp.StatusCode < http.StatusMultipleChoices || m.Error != nil && !m.Unmarked {

@@ -51,7 +51,7 @@ func FormOf(accept []string) Form {
 // Pass relays a response in a form that the client can read. Where that is not the server's, a message may be limit bytes long,
 // and resume is asked for the rest of a stream that the server has closed early.
 func (w *Writer) Pass(ctx context.Context, resp *http.Response, limit int64, resume func(lastEvent string) (*http.Response, error)) error {
-	contentType := resp.Header.Get("Content-Type")
+	contentType := rpc.ContentType(resp.Header)
 	if resp.StatusCode != http.StatusOK || (w.Form != JSONOnly || !rpc.IsEventStream(contentType)) && (w.Form != EventsOnly || !rpc.IsJSON(contentType)) {
 		return w.Copy(resp)
 	}
@@ -59,7 +59,7 @@ func (w *Writer) Pass(ctx context.Context, resp *http.Response, limit int64, res
 	w.copyHeaders(resp)
 	end, lastEvent := io.ErrUnexpectedEOF, ""
 	for pause := 100 * time.Millisecond; ; pause = min(2*pause, 5*time.Second) {
-		id, err := rpc.ReadMessages(ctx, resp.Header.Get("Content-Type"), Heeded{resp.Body, w.Heard}, resp.ContentLength, limit, func(m *rpc.Message) bool {
+		id, err := rpc.ReadMessages(ctx, rpc.ContentType(resp.Header), Heeded(resp.Body, w.Heard), resp.ContentLength, limit, func(m *rpc.Message) bool {
 			if m.Method == "" {
 				end = w.Answer(http.StatusOK, m)
 			} else if !w.Event(m) {
@@ -85,16 +85,25 @@ func (w *Writer) Pass(ctx context.Context, resp *http.Response, limit int64, res
 	}
 }
 
-// Heeded is a body of which whatever arrives counts as a sign of life.
-type Heeded struct {
-	io.Reader
-	Heard func()
+// Heeded returns a body of which whatever arrives counts as a sign of life. heard may be nil.
+func Heeded(body io.Reader, heard func()) io.Reader {
+	if whole, ok := body.(*wholeBody); ok {
+		return &whole.Buffer
+	} else if heard == nil {
+		return body
+	}
+	return heeded{body, heard}
 }
 
-func (h Heeded) Read(p []byte) (int, error) {
+type heeded struct {
+	io.Reader
+	heard func()
+}
+
+func (h heeded) Read(p []byte) (int, error) {
 	n, err := h.Reader.Read(p)
-	if err == nil && h.Heard != nil {
-		h.Heard()
+	if err == nil {
+		h.heard()
 	}
 	return n, err
 }

@@ -28,7 +28,7 @@ type Rewriter struct {
 
 // Apply makes resp yield the changed messages. What it holds back counts against the share of memory in ctx.
 func (rw Rewriter) Apply(ctx context.Context, resp *http.Response) error {
-	if rpc.IsEventStream(resp.Header.Get("Content-Type")) {
+	if rpc.IsEventStream(rpc.ContentType(resp.Header)) {
 		resp.Body = &eventRewriter{Rewriter: rw, source: resp.Body, event: memory.NewBuffer(ctx, memory.Reply)}
 		resp.ContentLength = -1
 		return nil
@@ -54,9 +54,15 @@ type body struct {
 	io.Closer
 }
 
-// SetBody replaces the body of resp. Closing it closes the old one.
+// wholeBody is a body that has been read already.
+type wholeBody struct {
+	bytes.Buffer
+	io.Closer
+}
+
+// SetBody replaces the body of resp, and takes over data. Closing it closes the old one.
 func SetBody(resp *http.Response, data []byte) {
-	resp.Body, resp.ContentLength = body{bytes.NewReader(data), resp.Body}, int64(len(data))
+	resp.Body, resp.ContentLength = &wholeBody{*bytes.NewBuffer(data), resp.Body}, int64(len(data))
 }
 
 // Peek reads a body of up to limit bytes, and leaves it to be read again. Of a longer one it returns no data.

@@ -34,20 +34,24 @@ type Binder struct{ macs []*sync.Pool }
 func NewBinder(keyring *secret.Keyring) *Binder {
 	b := &Binder{}
 	for _, key := range keyring.Keys("session ids") {
-		b.macs = append(b.macs, &sync.Pool{New: func() any { return hmac.New(sha256.New, key) }})
+		b.macs = append(b.macs, &sync.Pool{New: func() any { return &macState{Hash: hmac.New(sha256.New, key)} }})
 	}
 	return b
 }
 
-func (b *Binder) mac(key int, server, person, marked string) []byte {
-	mac := b.macs[key].Get().(hash.Hash)
+// macState is what making one MAC needs.
+type macState struct {
+	hash.Hash
+	scratch [512]byte
+}
+
+func (b *Binder) mac(key int, server, person, marked string) (text [macText]byte) {
+	mac := b.macs[key].Get().(*macState)
 	defer b.macs[key].Put(mac)
 	mac.Reset()
-	buf := make([]byte, 0, len(server)+len(person)+len(marked)+sha256.Size+macText)
-	buf = append(append(append(append(append(buf, server...), 0), person...), 0), marked...)
-	mac.Write(buf)
-	sum := mac.Sum(buf[:0])
-	return base64.RawURLEncoding.AppendEncode(sum[len(sum):], sum[:macBytes])
+	mac.Write(append(append(append(append(append(mac.scratch[:0], server...), 0), person...), 0), marked...))
+	base64.RawURLEncoding.Encode(text[:], mac.Sum(mac.scratch[:0])[:macBytes])
+	return text
 }
 
 // Bind returns the id to give the client. server and person must not hold NUL.
@@ -56,14 +60,15 @@ func (b *Binder) Bind(s Session, server, person string) string {
 	if s.Own {
 		marked = s.ID + string(gatewayMark)
 	}
-	return marked + string(b.mac(0, server, person, marked))
+	mac := b.mac(0, server, person, marked)
+	return marked + string(mac[:])
 }
 
 // Open undoes Bind. Any other id is not found, since a 401 would make the client sign in again.
 func (b *Binder) Open(bound, server, person string) (Session, error) {
 	if end := len(bound) - macText; end > 1 {
 		for key := range b.macs {
-			if hmac.Equal(b.mac(key, server, person, bound[:end]), []byte(bound[end:])) {
+			if mac := b.mac(key, server, person, bound[:end]); hmac.Equal(mac[:], []byte(bound[end:])) {
 				return Session{ID: bound[:end-1], Own: bound[end-1] == gatewayMark}, nil
 			}
 		}

@@ -124,7 +124,7 @@ func (m *Message) Bytes() []byte {
 		b = append(b, `,"id":null`...)
 	}
 	if m.Method != "" {
-		b, _ = jsontext.AppendQuote(append(b, `,"method":`...), m.Method) // what is not UTF-8 is replaced
+		b = AppendQuote(append(b, `,"method":`...), m.Method)
 	}
 	if m.Params != nil {
 		b = m.Params.append(append(b, `,"params":`...))

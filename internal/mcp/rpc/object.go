@@ -6,6 +6,7 @@ import (
 	"iter"
 	"maps"
 	"slices"
+	"strings"
 	"unicode/utf8"
 
 	"github.com/go-json-experiment/json"
@@ -30,9 +31,17 @@ func Raw[T any](value T) jsontext.Value {
 }
 
 // Quote is Raw for a string, and quicker.
-func Quote(s string) jsontext.Value {
-	quoted, _ := jsontext.AppendQuote(make([]byte, 0, len(s)+2), s) // what is not UTF-8 is replaced
-	return quoted
+func Quote(s string) jsontext.Value { return AppendQuote(make([]byte, 0, len(s)+2), s) }
+
+// AppendQuote adds a JSON string, in which what is not UTF-8 is replaced.
+func AppendQuote(b []byte, s string) []byte {
+	for i := range len(s) {
+		if c := s[i]; c < ' ' || c > '~' || c == '"' || c == '\\' {
+			b, _ = jsontext.AppendQuote(b, s) // the error only reports the replacement
+			return b
+		}
+	}
+	return append(append(append(b, '"'), s...), '"')
 }
 
 // As decodes raw, or returns the zero value if it is absent or of another type.
@@ -51,7 +60,7 @@ const maxText = 1 << 20
 func (o Object) String(name string) string { return text(o[name]) }
 
 func text(value []byte) string {
-	if len(value) > maxText {
+	if len(value) == 0 || len(value) > maxText {
 		return ""
 	}
 	return string(unquote(value))
@@ -92,7 +101,7 @@ func (o Object) WithMeta(name string, value jsontext.Value) Object {
 func ParseObject(raw []byte) Object { return parseObject(raw, MaxMembers) }
 
 func parseObject(raw []byte, most int) Object {
-	if jsontext.Value(raw).Kind() != '{' {
+	if len(raw) == 0 || jsontext.Value(raw).Kind() != '{' {
 		return nil
 	}
 	o := Object{}
@@ -194,7 +203,7 @@ func MapItems(raw []byte, change func(item jsontext.Value) jsontext.Value) jsont
 func Same(a, b []byte) bool { return len(a) == len(b) && (len(a) == 0 || &a[0] == &b[0]) }
 
 // Raw returns the object as JSON, with its members in the order of their names.
-func (o Object) Raw() jsontext.Value { return o.append(make([]byte, 0, o.Size())) }
+func (o Object) Raw() jsontext.Value { return o.append(nil) }
 
 const longMember = 16 << 10
 
@@ -221,21 +230,25 @@ func (o Object) Size() int {
 	return size
 }
 
+// append leaves room for a closing brace after the object.
 func (o Object) append(b []byte) []byte {
-	names := make([]string, 0, 8)
+	type member struct {
+		name  string
+		value []byte
+	}
+	members, size := make([]member, 0, 8), len("{}}")
 	for name, value := range o {
 		if value != nil {
-			names = append(names, name)
+			members, size = append(members, member{name, value}), size+len(name)+len(value)+len(`"":,`)
 		}
 	}
-	slices.Sort(names)
-	b = append(b, '{')
-	for i, name := range names {
+	slices.SortFunc(members, func(a, b member) int { return strings.Compare(a.name, b.name) })
+	b = append(slices.Grow(b, size), '{')
+	for i, m := range members {
 		if i > 0 {
 			b = append(b, ',')
 		}
-		b, _ = jsontext.AppendQuote(b, name) // what is not UTF-8 is replaced
-		b = append(append(b, ':'), o[name]...)
+		b = append(append(AppendQuote(b, m.name), ':'), m.value...)
 	}
 	return append(b, '}')
 }

@@ -77,7 +77,7 @@ func (l *Log) scan(ctx context.Context, s *search, found func(*row), reached fun
 		}
 	}
 	if l.settings.Load().Off {
-		for _, c := range slices.Concat(l.metrics.Recent(false), l.metrics.Recent(true)) {
+		for _, c := range l.metrics.Recent() {
 			offer(new(rowOf(&c)))
 		}
 		return nil

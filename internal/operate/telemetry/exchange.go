@@ -50,8 +50,9 @@ type Exchange struct {
 // NewExchange gives the request its id.
 func NewExchange(w http.ResponseWriter, r *http.Request, address string) *Exchange {
 	var raw [8]byte
+	var text [16]byte
 	binary.BigEndian.PutUint64(raw[:], rand.Uint64()) // the id is a label, not a secret
-	id := hex.EncodeToString(raw[:])
+	id := string(hex.AppendEncode(text[:0], raw[:]))
 	w.Header()[refusal.RequestIDHeader] = []string{id}
 	return &Exchange{ResponseWriter: w, Request: r, Began: time.Now(), Visit: httpapi.Visit{RequestID: id, Address: address}}
 }
@@ -92,8 +93,8 @@ type Recorder struct {
 	Tracer  *Tracer // nil unless traces are on
 }
 
-// Finish records a request that has been answered. It returns the summary of an MCP request, and nil for any other.
-func (rec *Recorder) Finish(x *Exchange) *Call {
+// Finish records a request that has been answered. It returns a summary, if it was one of MCP.
+func (rec *Recorder) Finish(x *Exchange) (call Call, isMCP bool) {
 	if x.status == 0 {
 		x.status = statusClientGone
 	}
@@ -108,21 +109,21 @@ func (rec *Recorder) Finish(x *Exchange) *Call {
 		counters.Refused(x.Refusal.Reason)
 	}
 	if x.Server == "" {
-		return nil
+		return call, false
 	}
-	call := x.summary(now)
-	counters.Observe(call, now.Sub(x.Began), x.Listens)
+	call = x.summary(now)
+	counters.Observe(&call, now.Sub(x.Began), x.Listens)
 	if rec.Tracer != nil {
 		if x.Span == nil { // it was refused before it was routed
 			_, x.Span = rec.Tracer.Start(x.Request.Context(), x.Request, &x.Envelope, x.Began)
 		}
 		x.Span.End(clip(x.Server), x.Visit.RequestID, x.status, x.Refusal)
 	}
-	return call
+	return call, true
 }
 
-func (x *Exchange) summary(now time.Time) *Call {
-	summary := &Call{
+func (x *Exchange) summary(now time.Time) Call {
+	summary := Call{
 		Time: now, Server: detach(x.Server), Method: detach(cmp.Or(x.Envelope.Method, x.Request.Method)), Tool: detach(x.Tool),
 		Status: x.status, DurationMS: float64(now.Sub(x.Began).Microseconds()) / 1000, RequestID: x.Visit.RequestID,
 	}

@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/go-json-experiment/json/jsontext"
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
 
 // JSONHandler is slog's JSON handler with a short cut for the line that every request writes.
@@ -24,7 +24,7 @@ func (h *JSONHandler) Line(at time.Time, level slog.Level, message string, attrs
 	buf := lines.Get().(*[]byte)
 	line := at.AppendFormat(append((*buf)[:0], `{"time":"`...), time.RFC3339Nano)
 	line = append(append(append(line, `","level":"`...), level.String()...), `","msg":`...)
-	line = append(appendAttrs(appendString(line, message), attrs), "}\n"...)
+	line = append(appendAttrs(rpc.AppendQuote(line, message), attrs), "}\n"...)
 	_, _ = h.w.Write(line) // there is nowhere to report a log that fails
 	*buf = line
 	lines.Put(buf)
@@ -35,7 +35,7 @@ func appendAttrs(line []byte, attrs []slog.Attr) []byte {
 		if line[len(line)-1] != '{' {
 			line = append(line, ',')
 		}
-		line = append(appendString(line, attrs[i].Key), ':')
+		line = append(rpc.AppendQuote(line, attrs[i].Key), ':')
 		switch value := attrs[i].Value; value.Kind() {
 		case slog.KindInt64:
 			line = strconv.AppendInt(line, value.Int64(), 10)
@@ -44,18 +44,8 @@ func appendAttrs(line []byte, attrs []slog.Attr) []byte {
 		case slog.KindGroup:
 			line = append(appendAttrs(append(line, '{'), value.Group()), '}')
 		default:
-			line = appendString(line, value.String())
+			line = rpc.AppendQuote(line, value.String())
 		}
 	}
 	return line
-}
-
-func appendString(line []byte, s string) []byte {
-	for i := range len(s) {
-		if c := s[i]; c < ' ' || c > '~' || c == '"' || c == '\\' {
-			line, _ = jsontext.AppendQuote(line, s) // invalid UTF-8 is reported, and replaced
-			return line
-		}
-	}
-	return append(append(append(line, '"'), s...), '"')
 }

@@ -2,6 +2,7 @@ package telemetry
 
 import (
 	"maps"
+	"slices"
 	"time"
 
 	"github.com/mcpgw/mcpgw/internal/refusal"
@@ -102,19 +103,11 @@ func (s *Server) History() (Health, []Minute) {
 	return s.health, history
 }
 
-// Recent returns the latest requests that were served, or those that were refused, newest first.
-func (m *Metrics) Recent(refused bool) []Call {
+// Recent returns the latest requests that were served and that were refused, in no order.
+func (m *Metrics) Recent() []Call {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	r := &m.calls
-	if refused {
-		r = &m.refused
-	}
-	calls := make([]Call, min(r.added, ringSize))
-	for i := range calls {
-		calls[i] = r.calls[(r.added-1-i)%ringSize]
-	}
-	return calls
+	return slices.Concat(m.calls.calls[:min(m.calls.added, ringSize)], m.refused.calls[:min(m.refused.added, ringSize)])
 }
 
 // Refusals returns how often each reason has occurred.

@@ -164,7 +164,7 @@ func (c *Client) vetFailure(ctx context.Context, resp *http.Response, secrets *r
 		return r
 	}
 	if c.settings.Redact {
-		relay.SetBody(resp, secrets.Bytes(body, syntaxOf(resp.Header.Get("Content-Type"), body)))
+		relay.SetBody(resp, secrets.Bytes(body, syntaxOf(rpc.ContentType(resp.Header), body)))
 	}
 	return nil
 }

@@ -38,7 +38,7 @@ func syntaxOf(contentType string, body []byte) redact.Syntax {
 
 // redactBody reads a small body whole, so that its length stays known. Any other streams, at a length that cannot be.
 func redactBody(ctx context.Context, out *relay.Outgoing, resp *http.Response, w redact.Watch) error {
-	contentType := resp.Header.Get("Content-Type")
+	contentType := rpc.ContentType(resp.Header)
 	events := rpc.IsEventStream(contentType)
 	if resp.ContentLength == 0 {
 		return nil
