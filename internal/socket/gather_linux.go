@@ -16,8 +16,8 @@ var (
 	lastWrite atomic.Int64 // since started
 )
 
-// gather lets the other requests that are ready reach their own writes first, if the process is busy. A write runs through
-// so much of the kernel that it empties the processor's caches, so writes cost less in a row, and so does the work between.
+// gather lets the other requests that are ready reach their own writes first, if the process is busy. A third of a write to a
+// peer on the same machine goes into waking that peer, which writes in a row do only once.
 func gather() {
 	if now := int64(time.Since(started)); now-lastWrite.Swap(now) < int64(crowded) {
 		runtime.Gosched()

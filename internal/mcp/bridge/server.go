@@ -104,7 +104,9 @@ func (s *Server) CallHere(ctx context.Context, r *Request, out Sink) (result rpc
 func (s *Server) Resumes(r *Request) bool { return s.resumesAt(r) != "" }
 
 func (s *Server) resumesAt(r *Request) (replica string) {
-	if rest, ok := strings.CutPrefix(r.Params.String("requestState"), s.stateMark); ok && r.Client.Modern {
+	if !r.Client.Modern {
+		return ""
+	} else if rest, ok := strings.CutPrefix(r.Params.String("requestState"), s.stateMark); ok {
 		if replica, _, _ = strings.Cut(rest, "~"); len(replica) != len(s.bridge.db.Replica()) {
 			return s.bridge.db.Replica() // where it is not found
 		}

@@ -54,7 +54,9 @@ func (s *session) serve(ctx context.Context, r *Request, out Sink) (rpc.Object, 
 	if first && !s.called.Swap(true) && len(askable(s.declared)) > 0 && !s.pool.bridge.db.Shared() {
 		defer s.hold(ctx)() // for the server's questions, until the client's stream takes over, which in a fleet may be elsewhere
 	}
-	s.setLevel(ctx, r)
+	if r.Client.LogLevel != "" && !s.modern {
+		s.setLevel(ctx, r)
+	}
 	result, err := s.call(ctx, r, out)
 	if err == nil && r.Inquiry && s.isPrivate(ctx, r) {
 		result[Private] = rpc.Raw(true)
@@ -70,9 +72,7 @@ func (s *session) isPrivate(ctx context.Context, r *Request) bool {
 // setLevel passes a client's log level on. A session of several clients gets the lowest, and each filters by its own.
 func (s *session) setLevel(ctx context.Context, r *Request) {
 	level := r.Client.LogLevel
-	if level == "" || s.modern {
-		return
-	} else if s.client == "" {
+	if s.client == "" {
 		level = "debug"
 	}
 	select { // a call that overtook the level would lose its first messages

@@ -28,7 +28,12 @@ const (
 type beside struct {
 	lastCall, notBefore atomic.Int64
 	proven              atomic.Bool
-	stopDial            context.CancelFunc // nil unless one is under way; guarded by the transport's lock
+	unplaced            atomic.Int32 // calls that have found no connection free, and wait for their reply
+
+	// These are guarded by the transport's lock. The context is nil until there is a dial for CloseIdleConnections to stop.
+	dials     int32
+	dialing   context.Context
+	stopDials context.CancelFunc
 }
 
 // sendBeside sends a request to an origin that speaks HTTP/2.
@@ -39,7 +44,8 @@ func (t *Transport) sendBeside(r *http.Request) (*http.Response, error) {
 	}
 	busy, c := now-t.lastCall.Swap(now) < int64(busyGap), t.take()
 	if c == nil {
-		if busy {
+		defer t.unplaced.Add(-1)
+		if t.unplaced.Add(1); busy {
 			t.grow()
 		}
 		return egress.SendOnce(t.standard, r)
@@ -75,17 +81,17 @@ func refusesProtocol(resp *http.Response) bool {
 		resp.StatusCode == http.StatusUpgradeRequired && (strings.Contains(upgrade, "http/2") || strings.Contains(upgrade, "h2"))
 }
 
-// grow adds a connection in the background, one at a time. CloseIdleConnections stops that.
+// grow adds a connection in the background: one for each call that lacks one, but one at a time until HTTP/1.1 has worked.
 func (t *Transport) grow() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.stopDial != nil || t.open.Load() >= maxBeside {
+	if t.dials >= t.unplaced.Load() || t.dials > 0 && !t.proven.Load() || t.open.Load()+t.dials >= maxBeside {
 		return
 	}
-	ctx, stop := context.WithCancel(context.Background())
-	t.stopDial = stop
-	go func() {
-		defer stop()
+	if t.dials++; t.dialing == nil {
+		t.dialing, t.stopDials = context.WithCancel(context.Background())
+	}
+	go func(ctx context.Context) {
 		switch c := t.dialBeside(ctx); {
 		case c != nil:
 			c.idleUntil = time.Now().Add(besideIdle)
@@ -95,8 +101,8 @@ func (t *Transport) grow() {
 		}
 		t.mu.Lock()
 		defer t.mu.Unlock()
-		t.stopDial = nil
-	}()
+		t.dials--
+	}(t.dialing)
 }
 
 // dialBeside returns nil unless the server has agreed to HTTP/1.1.

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/httptest"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -96,5 +97,40 @@ func TestOriginThatServesHTTP1BadlyGetsOneCallOverIt(t *testing.T) {
 			t.Errorf("%s: the call was sent again, and got %q", name, got)
 		}
 		until(t, call, func(got string) bool { return got == overHTTP2 && after.Load() >= 100 })
+	}
+}
+
+func TestCallsTogetherGetAboutAConnectionEach(t *testing.T) {
+	const callers = 12
+	var mu sync.Mutex
+	seen := map[string]bool{}
+	count := func() int {
+		mu.Lock()
+		defer mu.Unlock()
+		return len(seen)
+	}
+	call := bothProtocols(t, []string{"h2", "http/1.1"}, func(_ http.ResponseWriter, r *http.Request) bool {
+		time.Sleep(5 * time.Millisecond)
+		mu.Lock()
+		defer mu.Unlock()
+		if r.ProtoMajor == 1 {
+			seen[r.RemoteAddr] = true
+		}
+		return false
+	})
+	var group sync.WaitGroup
+	for range callers {
+		group.Go(func() {
+			for deadline, inARow := time.Now().Add(time.Minute), 0; inARow < 50 && time.Now().Before(deadline); inARow++ {
+				if got := call(http.MethodPost); got == overHTTP2 {
+					inARow = 0
+				} else if got != overHTTP1 {
+					t.Errorf("a call got %q", got)
+				}
+			}
+		})
+	}
+	if group.Wait(); count() < callers/2 || count() > 2*callers {
+		t.Errorf("%d callers used %d connections", callers, count())
 	}
 }

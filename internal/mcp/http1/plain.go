@@ -6,10 +6,13 @@ import (
 	"errors"
 	"io"
 	"net/http"
+	"net/textproto"
 	"strconv"
 	"strings"
 
 	"golang.org/x/net/http/httpguts"
+
+	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
 
 // plainReply is a reply and its body in one allocation.
@@ -35,14 +38,14 @@ func readPlain(reader *bufio.Reader, r *http.Request) *http.Response {
 		if !found || !httpguts.ValidHeaderFieldName(name) || !httpguts.ValidHeaderFieldValue(value) {
 			return nil
 		}
-		name, value = http.CanonicalHeaderKey(name), strings.Trim(value, " \t")
+		name, value = http.CanonicalHeaderKey(name), textproto.TrimString(value)
 		if header[name] != nil || name == "Transfer-Encoding" || name == "Trailer" || name == "Pragma" || name == "Connection" && value != "keep-alive" {
 			return nil
 		}
 		values = append(values, value)
 		header[name] = values[len(values)-1 : len(values) : len(values)]
 	}
-	length, err := strconv.ParseUint(header.Get("Content-Length"), 10, 63)
+	length, err := strconv.ParseUint(rpc.First(header, "Content-Length"), 10, 63)
 	if err != nil || length == 0 {
 		return nil
 	}

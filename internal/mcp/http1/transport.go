@@ -175,8 +175,9 @@ func (t *Transport) CloseIdleConnections() {
 	for _, c := range t.idle {
 		c.close()
 	}
-	if t.stopDial != nil {
-		t.stopDial()
+	if t.dialing != nil {
+		t.stopDials()
+		t.dialing = nil
 	}
 	if t.idle = nil; t.reaper != nil {
 		t.reaper.Stop()

@@ -21,12 +21,16 @@ var ErrClientGone = errors.New("the client has gone")
 
 const bufferSize = 32 << 10
 
+// measured is a length up to which net/http works out a reply's Content-Length itself, and more cheaply.
+const measured = 1024
+
 // buffers is a pool, and holds no state between uses.
 var buffers = sync.Pool{New: func() any { return new([bufferSize]byte) }}
 
 // Shared header values. Their capacity is 1, so adding to one makes a copy.
 var (
 	noStore   = []string{"no-store, no-transform"}
+	plainJSON = []string{"application/json"}
 	noBuffer  = []string{"no"}
 	noSniff   = []string{"nosniff"}
 	sandboxed = []string{"sandbox; default-src 'none'"}
@@ -53,12 +57,14 @@ type Writer struct {
 
 func (w *Writer) start(status int, contentType string, length int64) {
 	h := w.W.Header()
-	if contentType != "" {
+	if contentType == plainJSON[0] {
+		h["Content-Type"] = plainJSON
+	} else if contentType != "" {
 		h["Content-Type"] = []string{contentType}
 	}
 	if h["Cache-Control"] = noStore; rpc.IsEventStream(contentType) {
 		h["X-Accel-Buffering"], w.stream = noBuffer, &stream{w: w}
-	} else if length >= 0 {
+	} else if length > measured {
 		h["Content-Length"] = []string{strconv.FormatInt(length, 10)}
 	}
 	if w.stream == nil && !rpc.IsJSON(contentType) {

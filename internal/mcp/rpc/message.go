@@ -117,7 +117,11 @@ func beginning(value []byte) string {
 
 // Bytes returns the message as one line of JSON.
 func (m *Message) Bytes() []byte {
-	b := append(make([]byte, 0, 80+len(m.ID)+len(m.Method)+m.Params.Size()+m.Result.Size()), `{"jsonrpc":"2.0"`...)
+	return m.bytes(m.Params.Size() + m.Result.Size())
+}
+
+func (m *Message) bytes(size int) []byte {
+	b := append(make([]byte, 0, 64+len(m.ID)+len(m.Method)+size), `{"jsonrpc":"2.0"`...)
 	if m.ID != nil {
 		b = append(append(b, `,"id":`...), m.ID...)
 	} else if m.Method == "" {
@@ -149,7 +153,8 @@ func (m *Message) Bytes() []byte {
 
 // Parts is Bytes in pieces, which spares a result the copy of a long member that is on one line.
 func (m *Message) Parts() [][]byte {
-	if m.Error == nil && m.Result.Size() > longMember {
+	size := m.Result.Size()
+	if m.Error == nil && size > longMember {
 		parts := m.Result.Parts()
 		if !slices.ContainsFunc(parts, func(part []byte) bool { return bytes.IndexByte(part, '\n') >= 0 || bytes.IndexByte(part, '\r') >= 0 }) {
 			head := (&Message{ID: m.ID, Result: Object{}}).Bytes()
@@ -157,7 +162,7 @@ func (m *Message) Parts() [][]byte {
 			return append(parts, []byte("}"))
 		}
 	}
-	return [][]byte{m.Bytes()}
+	return [][]byte{m.bytes(size + m.Params.Size())}
 }
 
 // Answer returns a response as a result or an error.
