@@ -1,6 +1,7 @@
 package people
 
 import (
+	"fmt"
 	"net/http"
 	"strings"
 	"sync/atomic"
@@ -52,4 +53,26 @@ func TestOneSharedAccountServesEveryoneAndSaysWhenItLapses(t *testing.T) {
 	g.Call("s", ciKey, "echo").Want(200, "called echo")
 	g.Restart(config + "}}")
 	linkIn(t, g.Call("s", anaKey, "echo"))
+}
+
+func TestASessionOfAnEarlierAccountIsForgottenUnderDPoPToo(t *testing.T) {
+	t.Parallel()
+	hosted := gwtest.NewHosted(t, true)
+	up := gwtest.NewUpstream(t, func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path == "/token" {
+			w.Header().Set("Content-Type", "application/json")
+			fmt.Fprintf(w, `{"access_token":%q,"token_type":"DPoP"}`, gwtest.HostedToken)
+			return
+		}
+		r.Header.Set("Authorization", strings.Replace(r.Header.Get("Authorization"), "DPoP", "Bearer", 1))
+		w.Header().Set("Mcp-Session-Id", "inner")
+		hosted.Config.Handler.ServeHTTP(w, r)
+	})
+	g := gwtest.Start(t, team+"servers: {s: {url: "+up.URL+"/mcp, auth_type: oauth_auto, connection: shared, oauth_metadata: {dpop: true}}}")
+	g.ConnectInConsole("s", rootKey)
+	session := g.Call("s", anaKey, "echo").Want(200, "called echo").Header.Get("Mcp-Session-Id")
+	g.Post("/mcp", anaKey, gwtest.CallBody("s__echo")).Want(200, "called echo")
+	g.ConnectInConsole("s", rootKey)
+	g.Call("s", anaKey, "echo", "Mcp-Session-Id", session).Want(404, "Session not found")
+	g.Post("/mcp", anaKey, gwtest.CallBody("s__echo")).Want(200, "called echo")
 }

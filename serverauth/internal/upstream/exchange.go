@@ -60,7 +60,8 @@ func (c *Client) stamped(ctx context.Context, out relay.Outgoing, credential *au
 	if out.Session != "" && !strings.HasPrefix(out.Session, credential.Stamp) {
 		const body = `{"jsonrpc":"2.0","id":null,"error":{"code":-32001,"message":"Session not found"}}`
 		return &http.Response{
-			StatusCode: http.StatusNotFound, Header: http.Header{"Content-Type": {"application/json"}}, Body: io.NopCloser(strings.NewReader(body)), ContentLength: int64(len(body)),
+			StatusCode: http.StatusNotFound, Header: http.Header{"Content-Type": {"application/json"}}, Request: &http.Request{URL: c.URL},
+			Body: io.NopCloser(strings.NewReader(body)), ContentLength: int64(len(body)),
 		}, nil
 	}
 	out.Session = strings.TrimPrefix(out.Session, credential.Stamp)
