@@ -275,3 +275,14 @@ func BenchmarkRevocation(b *testing.B) {
 		b.ReportMetric(took[(len(took)-1)*percent/100].Seconds()*1000, unit)
 	}
 }
+
+func TestNoReplicaTakesAnothersWordForASignature(t *testing.T) {
+	t.Parallel()
+	idp, up := gwtest.NewIdP(t), gwtest.NewUpstream(t, nil)
+	f := start(t, up.URL, fmt.Sprintf("jwt_validation: {jwksUri: %q}", idp.URL+"/jwks"))
+	withdrawn := idp.Token(`{}`)
+	f.Replicas[0].Call("up", withdrawn, "echo").Want(200)
+	idp.Rotate()
+	f.Replicas[1].Call("up", withdrawn, "echo").Want(401)
+	up.WantSeen(1)
+}
