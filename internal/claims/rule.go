@@ -159,7 +159,7 @@ func (m *Mismatch) Error() string {
 	}
 	text := fmt.Sprintf("claim %q is %q, and the rule wants %q", m.Claim, have, m.Rule.Values)
 	if len(have) == 1 && slices.ContainsFunc(m.Rule.Values, func(v string) bool {
-		return strings.TrimSuffix(v, "/") == strings.TrimSuffix(have[0], "/")
+		return v != have[0] && strings.TrimSuffix(v, "/") == strings.TrimSuffix(have[0], "/")
 	}) {
 		text += "; they differ only by a trailing slash, which counts"
 	}

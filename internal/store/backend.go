@@ -128,8 +128,8 @@ type Broadcaster interface {
 	Listen(receive func(message []byte))
 }
 
-// fits allows for the rounding of costs such as 0.1.
-func (c *Charge) fits(used float64) bool { return c.Force || used+c.Amount <= c.Limit+1e-9 }
+// Fits allows for the rounding of costs such as 0.1.
+func (c *Charge) Fits(used float64) bool { return c.Force || used+c.Amount <= c.Limit+1e-9 }
 
 // maxFamily bounds the counters of one limit, of which a caller can make more by varying what the limit groups by.
 const maxFamily = 250_000

@@ -78,7 +78,7 @@ func (c *counters) spend(charges []Charge) (*Exceeded, error) {
 				return nil, errFamilyFull(charge.ID)
 			}
 		}
-		if counter := c.find(charge, now); !charge.fits(counter.Used) {
+		if counter := c.find(charge, now); !charge.Fits(counter.Used) {
 			exceeded := &Exceeded{Index: i}
 			if !counter.Expires.IsZero() {
 				exceeded.Reset = counter.Expires.Sub(now)

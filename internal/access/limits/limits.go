@@ -218,7 +218,7 @@ func (b *Bill) Preview(ctx context.Context, backend store.Backend) error {
 		if len(counters) > 0 && counters[0].ID == charge.ID {
 			counter = counters[0]
 		}
-		if counter.Used+charge.Amount > charge.Limit {
+		if !charge.Fits(counter.Used) {
 			return b.refuse(i, time.Until(counter.Expires))
 		}
 	}

@@ -128,3 +128,16 @@ func FuzzDifferentGroupsHaveDifferentCounters(f *testing.F) {
 		}
 	})
 }
+
+func TestAPreviewRoundsAsThePaymentDoes(t *testing.T) {
+	withBackend(t, func(t *testing.T, backend store.Backend) {
+		call := newCall(config.Limit{Type: config.LimitCost, CreditLimit: new(0.3)})
+		call.Server.ToolCosts = map[string]float64{"*": 0.1}
+		for n := range 4 {
+			preview, paid := Prepare(call).Preview(t.Context(), backend), Prepare(call).Pay(t.Context(), backend)
+			if (preview == nil) != (n < 3) || (paid == nil) != (n < 3) {
+				t.Errorf("call %d: the preview gives %v, and the payment %v", n, preview, paid)
+			}
+		}
+	})
+}
