@@ -3,9 +3,7 @@ package config
 import (
 	"cmp"
 	"net"
-	"os"
 	"path/filepath"
-	"slices"
 
 	"go.yaml.in/yaml/v3"
 
@@ -21,6 +19,22 @@ func peek[T any](path string, into *T) error {
 	return yaml.Unmarshal(data, into)
 }
 
+// readBeside reads the files that a config names, as the loader does.
+func readBeside(path string, getenv Getenv) func(name string) ([]byte, error) {
+	return (&loader{file: path, getenv: getenv, cfg: &Config{}}).readFile
+}
+
+// oneOrMore is a list, for which one value may stand.
+type oneOrMore []string
+
+func (l *oneOrMore) UnmarshalYAML(n *yaml.Node) error {
+	if n.Kind == yaml.ScalarNode {
+		*l = []string{n.Value}
+		return nil
+	}
+	return n.Decode((*[]string)(l))
+}
+
 // DataDirOf returns the data_dir of a config file without needing the rest of it, or its secrets, to be in order.
 // With that, a command can find a gateway that is running.
 func DataDirOf(path string, getenv Getenv) string {
@@ -30,7 +44,7 @@ func DataDirOf(path string, getenv Getenv) string {
 		DataDir string `yaml:"data_dir"`
 	}{defaults.DataDir}
 	_ = peek(path, &file) // the default is the best guess
-	dir, err := expand(file.DataDir, getenv, os.ReadFile)
+	dir, err := expand(file.DataDir, getenv, readBeside(path, getenv))
 	if !isFile(filepath.Join(filepath.Dir(path), dir, "mcpgw.db")) {
 		dir, _ = expandHome(dir, getenv)
 	}
@@ -48,7 +62,7 @@ func Outline(path string, getenv Getenv) *Config {
 		PublicURL string `yaml:"public_url"`
 		TLS       *struct{}
 		Servers   map[string]struct {
-			Accept   []string
+			Accept   oneOrMore
 			Disabled string // which may be a variable
 		}
 	}
@@ -58,8 +72,8 @@ func Outline(path string, getenv Getenv) *Config {
 	cfg := &Config{Servers: map[string]*Server{}}
 	cfg.setDefaults()
 	base, _ := getenv("MCP_GATEWAY_BASE_URL")
-	publicURL, urlErr := expand(cmp.Or(base, file.PublicURL), getenv, os.ReadFile)
-	listen, listenErr := expand(cmp.Or(file.Listen, cfg.Listen), getenv, os.ReadFile)
+	publicURL, urlErr := expand(cmp.Or(base, file.PublicURL), getenv, readBeside(path, getenv))
+	listen, listenErr := expand(cmp.Or(file.Listen, cfg.Listen), getenv, readBeside(path, getenv))
 	host, port, err := net.SplitHostPort(withHost(listen))
 	if urlErr != nil || publicURL == "" && (listenErr != nil || err != nil) {
 		return nil
@@ -69,8 +83,8 @@ func Outline(path string, getenv Getenv) *Config {
 		for i, way := range s.Accept {
 			s.Accept[i] = Keyword(way, AcceptAPIKey, AcceptOAuth, AcceptAnonymous)
 		}
-		disabled, _ := expand(s.Disabled, getenv, os.ReadFile)
-		cfg.Servers[slug] = &Server{Slug: slug, Accept: s.Accept, Disabled: slices.Contains([]string{"true", "yes", "on"}, fold(disabled))}
+		disabled, _ := expand(s.Disabled, getenv, readBeside(path, getenv))
+		cfg.Servers[slug] = &Server{Slug: slug, Accept: s.Accept, Disabled: truths[fold(disabled)]}
 	}
 	return cfg
 }

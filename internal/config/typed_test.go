@@ -132,3 +132,22 @@ func TestAStoreInAFolderNamedTildeKeepsOpening(t *testing.T) {
 		t.Errorf("got %+v, %v", cfg, err)
 	}
 }
+
+func TestWhatCommandsReadOfAConfigAgreesWithTheLoader(t *testing.T) {
+	dir := t.TempDir()
+	for name, text := range map[string]string{"dir.txt": "state\n", "url.txt": "https://gw.example.com\n", "servers.yaml": `
+data_dir: ${file:dir.txt}
+public_url: ${file:url.txt}
+servers: {s: {url: "https://example.com/mcp", accept: api_key, headers: {x-key: "${UNSET}"}}}`} {
+		if err := os.WriteFile(filepath.Join(dir, name), []byte(text), 0o600); err != nil {
+			t.Fatal(err)
+		}
+	}
+	file := filepath.Join(dir, "servers.yaml")
+	if got := DataDirOf(file, environment()); got != filepath.Join(dir, "state") {
+		t.Errorf("data_dir is %q", got)
+	}
+	if cfg := Outline(file, environment()); cfg == nil || cfg.PublicURL != "https://gw.example.com" || !cfg.Servers["s"].Accepts(AcceptAPIKey) || cfg.Servers["s"].Accepts(AcceptOAuth) {
+		t.Errorf("the outline is %+v", cfg)
+	}
+}
