@@ -49,10 +49,11 @@ func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) { g.inner.Se
 // Reload reads the config file again. If that fails, the old config stays in force.
 func (g *Gateway) Reload() error {
 	cfg, err := config.Load(g.path, os.LookupEnv)
-	if err != nil {
-		return err
+	if err == nil {
+		err = g.inner.Reload(cfg)
 	}
-	return g.inner.Reload(cfg)
+	g.inner.CountReload(err)
+	return err
 }
 
 // Drain ends the streams that only wait for news, and makes /ready fail. Calls in flight go on.

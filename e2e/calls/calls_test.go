@@ -70,6 +70,7 @@ func TestFiltersPagesAndExportAfterARestart(t *testing.T) {
 		}
 		g.Get(api+"/calls?limit=1&after="+middle.RequestID, rootKey).Want(200, "broken")
 		g.Get(api+"/calls?outcome=good", rootKey).Want(400, "tool_error")
+		g.Get(api+"/calls?refused=TRUE", rootKey).Want(400, "true or false")
 		g.Get(api+"/calls.csv?until=soon", rootKey).Want(400, "until must be")
 		g.Get(api+"/calls/none", rootKey).Want(404)
 

@@ -202,3 +202,32 @@ func TestAForgedTokenIsNotSharedBetweenReplicas(t *testing.T) {
 	up.WantSeen(0)
 	g.Call("a", idp.Token("{}"), "echo").Want(200)
 }
+
+func TestALocalUsersSignInsAreFoundByTheirEmailAddress(t *testing.T) {
+	t.Parallel()
+	g := start(t, `
+users: {ana: {email: ana@example.com, password: "${PASSWORD}"}, bo: {password: "${PASSWORD}"}}
+servers: {a: {url: "${UP}"}}
+api_keys:
+`+declare("root", "role: ADMIN"))
+	ana, bo := g.SignIn("a", "ana", password), g.SignIn("a", "bo", password)
+	wantNone(t, "the list", g.Get(api+"/grants?user=Ana@example.com", rootKey).Want(200, `"user":"ana"`).Body, `"bo"`)
+	g.Post(api+"/revocations", rootKey, `{"user":"ana@example.com"}`).Want(200)
+	g.Call("a", ana, "read").Want(401)
+	g.allows("a", bo, "read")
+}
+
+func TestTheTrailSaysWhoseRefreshTokenWasReused(t *testing.T) {
+	t.Parallel()
+	g := start(t, `
+servers: {a: {url: "${UP}"}}
+api_keys:
+`+declare("root", "role: ADMIN")+declare("copied", ""))
+	refresh := func(token string) *gwtest.Reply {
+		return g.Post("/auth/refresh", "", fmt.Sprintf(`{"refresh_token":%q}`, token))
+	}
+	first := g.Post("/auth/token", keyOf("copied"), `{}`).Want(200).Field("refresh_token")
+	refresh(refresh(first).Want(200).Field("refresh_token")).Want(200)
+	refresh(first).Want(401)
+	g.Get(api+"/audit?type=credential_refused", rootKey).Want(200, `"key":"copied"`)
+}

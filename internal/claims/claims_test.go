@@ -131,6 +131,9 @@ func TestTheMismatchNamesTheIssuerFirstAndHintsAtASlash(t *testing.T) {
 	if m.Claim != "iss" || !strings.Contains(m.Error(), "trailing slash") {
 		t.Errorf("got %v", m)
 	}
+	if m := (Rules{"groups": {Values: []string{"eng", "ops"}, MatchType: "containsAll"}}).Check(mustParse(t, `{"groups":["eng"]}`)); strings.Contains(m.Error(), "slash") {
+		t.Errorf("got %v", m)
+	}
 }
 
 func FuzzClaimsSurviveEncoding(f *testing.F) {

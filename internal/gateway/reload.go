@@ -49,7 +49,10 @@ func (g *Gateway) retire(old, next *snapshot) {
 	}
 }
 
+// CountReload tells the metrics and the console how a reload went.
+func (g *Gateway) CountReload(err error) { g.recorder.Metrics.Reloaded(err) }
+
 // Watch reloads whenever one of the config's files changes, and whenever now delivers, until ctx ends.
 func (g *Gateway) Watch(ctx context.Context, load func() (*config.Config, error), now <-chan os.Signal) {
-	(&config.Watcher{Load: load, Apply: g.Reload, Count: g.recorder.Metrics.Reloaded, Log: g.log}).Watch(ctx, g.Config(), now)
+	(&config.Watcher{Load: load, Apply: g.Reload, Count: g.CountReload, Log: g.log}).Watch(ctx, g.Config(), now)
 }

@@ -100,20 +100,20 @@ func NewIssuer(cfg *config.Config, db *store.DB, directory *accounts.Directory, 
 }
 
 // NewID returns the id for a new grant. A person's grants share a prefix, and so are listed together.
-func NewID(p caller.Person) string { return prefix(p) + strings.ToLower(rand.Text()[:16]) }
+func NewID(p caller.Person) string { return prefix(p.ID()) + strings.ToLower(rand.Text()[:16]) }
 
-func prefix(p caller.Person) string { return p.ID()[:12] + "-" }
+func prefix(personID string) string { return personID[:min(len(personID), 12)] + "-" }
 
 // Get returns nil if there is no such grant.
 func (i *Issuer) Get(ctx context.Context, id string) (*Grant, error) { return i.grants.Get(ctx, id) }
 
-// List returns grants in the order of their ids: those of one person, or everyone's if p is nil.
-func (i *Issuer) List(ctx context.Context, p *caller.Person, after string, limit int, keep func(*Grant) bool) ([]*Grant, error) {
+// List returns grants in the order of their ids: those of one person, or everyone's if personID is empty.
+func (i *Issuer) List(ctx context.Context, personID, after string, limit int, keep func(*Grant) bool) ([]*Grant, error) {
 	q := store.Query{After: after, Limit: limit}
-	if p != nil {
-		q.Prefix = prefix(*p)
+	if personID != "" {
+		q.Prefix = prefix(personID)
 	}
-	items, err := i.grants.Find(ctx, q, func(g *Grant) bool { return (p == nil || g.Person == *p) && (keep == nil || keep(g)) })
+	items, err := i.grants.Find(ctx, q, func(g *Grant) bool { return (personID == "" || g.Person.ID() == personID) && (keep == nil || keep(g)) })
 	found := make([]*Grant, len(items))
 	for n, item := range items {
 		found[n] = item.Value
@@ -131,7 +131,7 @@ func (i *Issuer) Revoke(ctx context.Context, id string) error {
 
 // RevokePerson ends all grants of a person and returns how many there were.
 func (i *Issuer) RevokePerson(ctx context.Context, p caller.Person) (int, error) {
-	all, err := i.List(ctx, &p, "", 0, nil)
+	all, err := i.List(ctx, p.ID(), "", 0, nil)
 	for _, g := range all {
 		err = errors.Join(err, i.Revoke(ctx, g.ID))
 	}
@@ -140,7 +140,7 @@ func (i *Issuer) RevokePerson(ctx context.Context, p caller.Person) (int, error)
 
 // DropServer ends the grants that are for a server alone, and takes it out of those that list it.
 func (i *Issuer) DropServer(ctx context.Context, slug string) error {
-	naming, err := i.List(ctx, nil, "", 0, func(g *Grant) bool {
+	naming, err := i.List(ctx, "", "", 0, func(g *Grant) bool {
 		return g.Resource == slug || g.SSO != nil && g.SSO.Block == slug || slices.Contains(g.Servers, slug)
 	})
 	for _, g := range naming {

@@ -33,7 +33,7 @@ func (i *Issuer) put(ctx context.Context, g *Grant) error {
 }
 
 func (i *Issuer) prune(ctx context.Context, g *Grant) error {
-	others, err := i.List(ctx, &g.Person, "", 0, func(o *Grant) bool { return o.Kind == g.Kind && o.KeyHash == g.KeyHash })
+	others, err := i.List(ctx, g.Person.ID(), "", 0, func(o *Grant) bool { return o.Kind == g.Kind && o.KeyHash == g.KeyHash })
 	used := func(o *Grant) time.Time { return cmp.Or(o.Refreshed, o.Created) }
 	slices.SortFunc(others, func(a, b *Grant) int { return used(a).Compare(used(b)) })
 	idle := 0

@@ -22,8 +22,10 @@ func ParseCallFilter(query url.Values) (f calllog.Filter, err error) {
 	if f.Outcome != "" && !slices.Contains(telemetry.Outcomes(), f.Outcome) {
 		return f, refusal.Newf(refusal.BadRequest, "outcome must be ok, tool_error, refused or failed")
 	}
-	if refused := query.Get("refused"); refused != "" {
+	if refused := query.Get("refused"); refused == "true" || refused == "false" {
 		f.Refusal = new(refused == "true")
+	} else if refused != "" {
+		return f, refusal.Newf(refusal.BadRequest, "refused must be true or false")
 	}
 	if f.Since, err = parseMoment(query, "since"); err == nil {
 		f.Until, err = parseMoment(query, "until")

@@ -9,7 +9,6 @@ import (
 
 	"github.com/mcpgw/mcpgw/internal/access/switches"
 	"github.com/mcpgw/mcpgw/internal/config"
-	"github.com/mcpgw/mcpgw/internal/inbound/grants"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 )
 
@@ -85,8 +84,8 @@ func (s *Service) withEmail(ctx context.Context, address string) (subjects []str
 	if !strings.Contains(address, "@") {
 		return nil, nil
 	}
-	users, usersErr := s.Auth.Accounts.WithEmail(ctx, address)
-	signIns, err := s.Auth.Grants.List(ctx, nil, "", 0, func(g *grants.Grant) bool { return goesBy(g, address) })
+	is, users, usersErr := s.goingBy(ctx, address)
+	signIns, err := s.Auth.Grants.List(ctx, "", "", 0, is)
 	for _, u := range users {
 		subjects = append(subjects, u.Name)
 	}

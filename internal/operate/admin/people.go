@@ -37,7 +37,7 @@ type Person struct {
 
 // People lists by name those whose name, subject or email address contains search.
 func (s *Service) People(ctx context.Context, r *Reach, search string, p Paging) (*Page[*Person], error) {
-	people, err := s.people(ctx, r)
+	people, err := s.people(ctx, r, "")
 	maps.DeleteFunc(people, func(_ caller.Person, p *Person) bool {
 		return !strings.Contains(strings.ToLower(p.Name+"\n"+p.Subject+"\n"+p.Email), strings.ToLower(search))
 	})
@@ -48,14 +48,18 @@ func (s *Service) People(ctx context.Context, r *Reach, search string, p Paging)
 	return pageFrom(sorted, p, func(p *Person) string { return p.order }), err
 }
 
-// people reads each table once, and keeps only counts. It is for the whole gateway alone, since a sign-in does not say whose workspace it is in.
-func (s *Service) people(ctx context.Context, r *Reach) (map[caller.Person]*Person, error) {
+// people reads each table once, and keeps only counts. With the id of a person, it reads nobody else's sign-ins and connections.
+// It is for the whole gateway alone, since a sign-in does not say whose workspace it is in.
+func (s *Service) people(ctx context.Context, r *Reach, id string) (map[caller.Person]*Person, error) {
 	if !r.Whole {
 		return nil, confined()
 	}
 	people, local := map[caller.Person]*Person{}, map[string]*Person{}
 	users, usersErr := s.Auth.Accounts.Users(ctx, "", 0, func(*config.User) bool { return true })
 	for _, u := range users {
+		if id != "" && u.Person().ID() != id {
+			continue
+		}
 		p := &Person{Person: u.Person(), Name: u.Name, Email: u.Email, LoggedAs: u.Subject(), Workspace: u.Workspace, Role: u.Role, Disabled: u.Disabled}
 		people[p.Person], local[u.Name] = p, p
 	}
@@ -77,11 +81,15 @@ func (s *Service) people(ctx context.Context, r *Reach) (map[caller.Person]*Pers
 		}
 		return false
 	})
-	_, grantsErr := s.Auth.Grants.List(ctx, nil, "", 0, func(g *grants.Grant) bool {
+	_, grantsErr := s.Auth.Grants.List(ctx, id, "", 0, func(g *grants.Grant) bool {
 		of(g.Person, "").noteSignIn(g)
 		return false
 	})
-	_, err := serverauth.Connections(s.Auth.DB).Find(ctx, store.Query{}, func(c *serverauth.Connection) bool {
+	var theirs store.Query
+	if id != "" {
+		theirs.Prefix = store.ConnectionID(id, "")
+	}
+	_, err := serverauth.Connections(s.Auth.DB).Find(ctx, theirs, func(c *serverauth.Connection) bool {
 		p := of(c.Person, c.Name)
 		p.Connections, p.Workspace = p.Connections+1, cmp.Or(p.Workspace, c.Workspace)
 		return false
@@ -116,7 +124,7 @@ type Holdings struct {
 
 // Holdings describes the person with an id.
 func (s *Service) Holdings(ctx context.Context, r *Reach, id string) (*Holdings, error) {
-	people, err := s.people(ctx, r)
+	people, err := s.people(ctx, r, cmp.Or(id, "-"))
 	h := &Holdings{}
 	for who, p := range people {
 		if who.ID() == id {
@@ -127,7 +135,7 @@ func (s *Service) Holdings(ctx context.Context, r *Reach, id string) (*Holdings,
 		return nil, cmp.Or(err, notFound("person", id))
 	}
 	who := h.Person.Person
-	signIns, grantsErr := s.Auth.Grants.List(ctx, &who, "", 0, nil)
+	signIns, grantsErr := s.Auth.Grants.List(ctx, id, "", 0, nil)
 	slices.SortFunc(signIns, func(a, b *grants.Grant) int { return a.Created.Compare(b.Created) })
 	for _, g := range slices.Backward(signIns) {
 		h.SignIns = append(h.SignIns, s.describeGrant(g))
@@ -160,7 +168,8 @@ func (s *Service) CutOff(ctx context.Context, r *Reach, id string) (*Done, error
 		return nil, err
 	}
 	sw := cmp.Or(h.CutOff, &switches.Switch{
-		Scope: switches.User, Name: fmt.Sprintf("%.100s (%.8s)", h.Name, id), CutOff: &switches.CutOff{Person: h.Person.Person, Email: h.Email},
+		Scope: switches.User, Name: fmt.Sprintf("%.60s (%.8s)", h.Name, id), // which is at most 251 bytes, so that Lift takes it
+		CutOff: &switches.CutOff{Person: h.Person.Person, Email: h.Email},
 		Reason: "cut off", By: r.caller.Name, At: time.Now().UTC(),
 	})
 	if sw.CutOff.Covers(r.caller) {

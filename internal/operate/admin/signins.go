@@ -4,12 +4,14 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/mcpgw/mcpgw/internal/audit"
 	"github.com/mcpgw/mcpgw/internal/caller"
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/inbound/accounts"
 	"github.com/mcpgw/mcpgw/internal/inbound/grants"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/rights"
@@ -36,19 +38,29 @@ func (s *Service) describeGrant(g *grants.Grant) Grant {
 	return Grant{g.ID, g.Kind, g.Person.Subject, g.Person.Issuer, g.ClientID, g.ClientName, s.Auth.Grants.ResourceURL(g.Resource), g.Scopes, g.Created, g.Expires}
 }
 
-// goesBy reports whether name, unless it is empty, is the subject or the email address of a grant's user.
-func goesBy(g *grants.Grant, name string) bool {
-	return name == "" || g.Person.Subject == name || g.SSO != nil && strings.EqualFold(g.SSO.Claims.String("email"), name)
+// goingBy returns a test of whether name, unless it is empty, is the name, the subject or the email address of a grant's user.
+func (s *Service) goingBy(ctx context.Context, name string) (is func(*grants.Grant) bool, local []*accounts.User, err error) {
+	local, err = s.Auth.Accounts.WithEmail(ctx, name)
+	return func(g *grants.Grant) bool {
+		p := g.Person
+		return name == "" || name == p.Subject || p.Life != "" && name == "user:"+p.Subject+":"+p.Life ||
+			g.SSO != nil && strings.EqualFold(g.SSO.Claims.String("email"), name) ||
+			slices.ContainsFunc(local, func(u *accounts.User) bool { return u.Person() == p })
+	}, local, err
 }
 
 // Grants lists sign-ins, of all users or of those who go by a name.
 func (s *Service) Grants(ctx context.Context, r *Reach, user string, p Paging) (*Page[Grant], error) {
-	var person *caller.Person
+	is, _, err := s.goingBy(ctx, user)
+	if err != nil {
+		return nil, err
+	}
+	person := ""
 	if r.self {
-		person = &r.caller.Person
+		person = r.caller.Person.ID()
 	}
 	found, err := s.Auth.Grants.List(ctx, person, p.After, p.Limit+1, func(g *grants.Grant) bool {
-		return goesBy(g, user) && (r.Whole || r.self && g.Kind != grants.FromBrowser && s.mayEndGrant(ctx, r, g) == nil)
+		return is(g) && (r.Whole || r.self && g.Kind != grants.FromBrowser && s.mayEndGrant(ctx, r, g) == nil)
 	})
 	described := make([]Grant, len(found))
 	for i, g := range found {
@@ -109,8 +121,12 @@ func (s *Service) Revoke(ctx context.Context, r *Reach, target *Revocation) (*Do
 	if target.Token+target.JTI != "" {
 		return nil, refusal.Newf(refusal.BadRequest, "Send one of token, jti and user")
 	}
-	found, err := s.Auth.Grants.List(ctx, nil, "", 0, func(g *grants.Grant) bool {
-		return goesBy(g, target.User) && (target.Issuer == "" || g.Person.Issuer == target.Issuer)
+	is, _, err := s.goingBy(ctx, target.User)
+	if err != nil {
+		return nil, err
+	}
+	found, err := s.Auth.Grants.List(ctx, "", "", 0, func(g *grants.Grant) bool {
+		return is(g) && (target.Issuer == "" || g.Person.Issuer == target.Issuer)
 	})
 	for i := 0; i < len(found) && err == nil; i++ {
 		err = s.Auth.Grants.Revoke(ctx, found[i].ID)

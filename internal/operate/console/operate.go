@@ -48,10 +48,13 @@ type auditData struct {
 
 func (c *Console) audit(v *visit) error {
 	query := v.r.URL.Query()
+	events := &admin.Page[audit.Event]{}
 	filter, err := admin.ParseAuditFilter(query)
 	if err != nil {
-		return err
+		v.refuse(err)
+		err = nil
+	} else {
+		events, err = c.Admin.Audit(v.r.Context(), v.reach, filter, v.paging)
 	}
-	events, err := c.Admin.Audit(v.r.Context(), v.reach, filter, v.paging)
 	return render(v, auditPage, auditData{events, filter.Type, filter.Actor, query.Get("since"), c.may(v, &admin.NeedExport)}, err)
 }

@@ -123,6 +123,7 @@ func (a *API) renew(ctx context.Context, g *grants.Grant, token string, form url
 	if err != nil {
 		return nil, err
 	}
+	httpapi.VisitOf(ctx).Caller = c // so that the audit trail says whose token was reused
 	asked := strings.Fields(strings.Join(slices.Concat(form["scope"], form["scopes"]), " "))
 	form.Del("scopes")
 	if form["scope"] = c.Held(rights.Ask{Scopes: asked}).Scopes; len(form["scope"]) == 0 {
