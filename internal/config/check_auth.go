@@ -161,7 +161,7 @@ func (l *loader) checkMachineClient(path string, c *OAuthClient) {
 // onlyWith reports each of the keys that the block at path sets, although they need something that it lacks.
 func (l *loader) onlyWith(path, need string, keys ...string) {
 	for _, key := range keys {
-		if at := strings.TrimPrefix(path+"/"+key, "/"); l.has(at) {
+		if at := childPath(path, key); l.has(at) {
 			l.errorf(at, "%s works only with %s", key, need)
 		}
 	}

@@ -282,7 +282,7 @@ func (l *loader) tokenHeaders() []string {
 	}
 	keys := map[string]bool{"authorization": true}
 	for _, s := range l.cfg.Servers {
-		if s != nil && s.JWTValidation != nil {
+		if s.JWTValidation != nil {
 			keys[HeaderKey(s.JWTValidation.HeaderKey)] = true
 		}
 	}

@@ -200,15 +200,10 @@ func (b *Book) open(ctx context.Context, r *Request, row string) (*Approval, err
 	if err := b.checkRoom(ctx, a); err != nil {
 		return nil, err
 	}
-	stored, err := b.calls().Update(ctx, calls+row, func(old *Approval) (*Approval, error) {
-		if old != nil {
-			return nil, store.ErrUnchanged
-		}
-		return a, nil
-	})
+	created, err := b.calls().Create(ctx, calls+row, a)
 	if err != nil {
 		return nil, err
-	} else if stored != a { // another call has opened it, and only Claim may spend it
+	} else if !created { // another call has opened it, and only Claim may spend it
 		return b.Claim(ctx, r)
 	}
 	// The room is checked again, since other requests may have seen the same.

@@ -93,7 +93,7 @@ func (i *Issuer) signedIn(id *Identity) (*caller.Caller, error) {
 	if mismatch := settings.ClaimValues.Check(sso.Claims); mismatch != nil {
 		return nil, refusal.New(refusal.ClaimMismatch, "This account is not allowed to sign in", mismatch)
 	}
-	c := &caller.Caller{Person: id.Person, Name: sso.Claims.String("email_id", "sub", "uid"), IdP: sso.Tokens, Rights: rights.Rights{
+	c := &caller.Caller{Person: id.Person, Name: sso.Claims.String("email_id", "sub"), IdP: sso.Tokens, Rights: rights.Rights{
 		Workspace: settings.Workspace, Role: config.RoleAgent, Scopes: []string{config.ScopeInvoke}, Claims: maps.Clone(sso.Claims), Provider: sso.Block,
 	}}
 	assigned := c.Assign(settings.Assign)

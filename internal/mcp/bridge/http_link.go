@@ -125,7 +125,7 @@ func badRequest(method string) error {
 	if rpc.ListField(method) != "" || mayNeedInput(method) || method == rpc.Complete {
 		return rpc.Errorf(rpc.CodeInvalidParams, "The server refused the request with HTTP status 400")
 	}
-	return rpc.Errorf(rpc.CodeMethodNotFound, "Method not found")
+	return NoMethod()
 }
 
 func (l *httpLink) listen(ctx context.Context, latest func() *Request, ready func(), receive Sink) error {

@@ -58,8 +58,13 @@ func (s *Service) AuditEvent(ctx context.Context, r *Reach, id string) (*audit.E
 	return &events[0], nil
 }
 
-// ExportAudit sends all the events that the filter selects as CSV.
-func (s *Service) ExportAudit(ctx context.Context, w http.ResponseWriter, r *Reach, f AuditFilter) error {
+// ServeAuditCSV sends all the events that the request's filter selects as CSV.
+func (s *Service) ServeAuditCSV(w http.ResponseWriter, request *http.Request, r *Reach) error {
+	f, err := ParseAuditFilter(request.URL.Query())
+	if err != nil {
+		return err
+	}
+	ctx := request.Context()
 	page, err := s.Audit(ctx, r, f, Paging{Limit: maxLimit})
 	if err != nil {
 		return err

@@ -176,15 +176,6 @@ func (s *Service) listAudit(r *http.Request, reach *Reach, p Paging) (*Page[audi
 	return s.Audit(r.Context(), reach, f, p)
 }
 
-// ServeAuditCSV answers a request for the audit trail as CSV.
-func (s *Service) ServeAuditCSV(w http.ResponseWriter, r *http.Request, reach *Reach) error {
-	f, err := ParseAuditFilter(r.URL.Query())
-	if err != nil {
-		return err
-	}
-	return s.ExportAudit(r.Context(), w, reach, f)
-}
-
 // Register adds the routes.
 func (s *Service) Register(mux *httpapi.Mux) {
 	for _, rt := range s.routes() {

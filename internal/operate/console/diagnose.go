@@ -61,7 +61,7 @@ func questionOf(form url.Values) (q *diagnosis.Question, err error) {
 	if typed := get("arguments"); typed != "" && q.Tool == "" {
 		return nil, refusal.Newf(refusal.BadRequest, "Name the tool that the arguments are for")
 	} else if typed != "" {
-		q.Arguments, err = jsonObject("The arguments", typed)
+		q.Arguments, err = jsonObject(typed)
 	}
 	return q, err
 }

@@ -137,7 +137,7 @@ func (t *toolForm) read(posted url.Values) ([]byte, error) {
 	}
 	if t.JSON = posted.Get("json"); posted.Has("json") {
 		t.AsJSON = true
-		return jsonObject("The arguments", cmp.Or(strings.TrimSpace(t.JSON), "{}"))
+		return jsonObject(cmp.Or(strings.TrimSpace(t.JSON), "{}"))
 	}
 	arguments := rpc.Object{}
 	for _, f := range t.Fields {
@@ -158,10 +158,10 @@ func (t *toolForm) read(posted url.Values) ([]byte, error) {
 }
 
 // jsonObject returns what a person has typed, on one line.
-func jsonObject(what, typed string) (jsontext.Value, error) {
+func jsonObject(typed string) (jsontext.Value, error) {
 	value := jsontext.Value(typed)
 	if value.Kind() != '{' || value.Compact(jsontext.AllowDuplicateNames(false)) != nil {
-		return nil, refusal.Newf(refusal.BadRequest, `%s must be a JSON object with each name once, such as {"a": 1}, so nothing was sent`, what)
+		return nil, refusal.Newf(refusal.BadRequest, `The arguments must be a JSON object with each name once, such as {"a": 1}, so nothing was sent`)
 	}
 	return value, nil
 }

@@ -210,7 +210,7 @@ func (s Server) examinePath(ctx context.Context, l *List) bool {
 		if err != nil {
 			return false
 		}
-		r.Header = http.Header{"Content-Type": {"application/json"}, "Accept": {"application/json, text/event-stream"}}
+		r.Header = http.Header{"Content-Type": {"application/json"}, "Accept": {relay.AcceptBoth}}
 		resp, err := s.Client.Transport.RoundTrip(r)
 		if err != nil {
 			return false

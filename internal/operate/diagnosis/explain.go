@@ -56,7 +56,7 @@ func (g *Gateway) Explain(ctx context.Context, q *Question) (*Report, error) {
 }
 
 func (g *Gateway) explainedRequest(ctx context.Context, q *Question) *http.Request {
-	h := http.Header{"Content-Type": {"application/json"}, "Accept": {"application/json, text/event-stream"}}
+	h := http.Header{"Content-Type": {"application/json"}, "Accept": {relay.AcceptBoth}}
 	if credential := strings.TrimPrefix(q.Credential, "Bearer "); credential != "" {
 		name := "Authorization"
 		if v := g.Config.Servers[q.Server].JWTValidation; v != nil && !g.Auth.Accounts.LooksLikeKey(credential) {

@@ -69,7 +69,7 @@ func (l *List) PublicURL(ctx context.Context, cfg *config.Config, keyID string, 
 		l.Add("public_url", OK, cfg.PublicURL+" leads to this gateway", "")
 	case err == nil || answered && serving:
 		l.Add("public_url", Failed, cfg.PublicURL+" answers, but it is not this gateway: it does not publish this gateway's signing key", remedy)
-	case err != nil && strings.Contains(relay.Layer(err), "not trusted"):
+	case strings.Contains(relay.Layer(err), "not trusted"):
 		l.Add("public_url", Warning, err.Error(), "Clients must trust the certificate of public_url.")
 	case serving || noName:
 		l.Add("public_url", Failed, fmt.Sprintf("%s does not lead to this gateway: %v", cfg.PublicURL, err), remedy)

@@ -65,7 +65,7 @@ func (t *Tracer) Start(ctx context.Context, r *http.Request, e *rpc.Envelope, be
 	name, attrs := cmp.Or(e.Method, r.Method), []attribute.KeyValue{attribute.String("network.transport", "tcp"), attribute.String("network.protocol.name", "http")}
 	add := func(key, value string) {
 		if value != "" {
-			attrs = append(attrs, attribute.String(key, strings.ToValidUTF8(value[:min(len(value), 200)], "")))
+			attrs = append(attrs, attribute.String(key, strings.ToValidUTF8(clip(value), "")))
 		}
 	}
 	add("mcp.method.name", e.Method)
@@ -85,7 +85,7 @@ func (t *Tracer) Start(ctx context.Context, r *http.Request, e *rpc.Envelope, be
 	if !trace.SpanContextFromContext(ctx).IsValid() { // a program that embeds the gateway may have a span of its own
 		ctx = t.propagator.Extract(ctx, carrier)
 	}
-	ctx, span := t.tracer.Start(ctx, strings.ToValidUTF8(name[:min(len(name), 200)], ""),
+	ctx, span := t.tracer.Start(ctx, strings.ToValidUTF8(clip(name), ""),
 		trace.WithSpanKind(trace.SpanKindServer), trace.WithTimestamp(began), trace.WithAttributes(attrs...))
 	return ctx, &Span{span}
 }

@@ -105,7 +105,7 @@ func (s *Server) checkIDJAG(t *jose.Token, c *client, form url.Values) (target, 
 		problem = "aud must be " + s.cfg.PublicURL + " alone"
 	case set.String("client_id") != c.ID:
 		problem = "client_id must be the client that presents it"
-	case set.String("sub") == "" || set.String("jti") == "" || set.String("resource") == "" && len(set.Strings("resource")) == 0:
+	case set.String("sub") == "" || set.String("jti") == "" || len(set.Strings("resource")) == 0:
 		problem = "sub, jti and resource are required"
 	case !dated || now.Sub(expires) > 0 || expires.Sub(now) > maxAssertionLife || notBefore.Sub(now) > clockSkew || issued.Sub(now) > clockSkew:
 		problem = "iat and exp must make it valid now, and for at most an hour"

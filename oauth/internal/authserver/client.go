@@ -99,7 +99,7 @@ func (s *Server) keep(ctx context.Context, c *client) error {
 // redirectsTo matches exactly, except that an app on this machine may call back on any port (RFC 8252).
 func (c *client) redirectsTo(uri string) bool {
 	return config.CheckRedirectURI(uri) == nil && slices.ContainsFunc(c.RedirectURIs, func(known string) bool {
-		return known == uri || withoutLoopbackPort(known) == withoutLoopbackPort(uri)
+		return withoutLoopbackPort(known) == withoutLoopbackPort(uri)
 	})
 }
 

@@ -270,7 +270,7 @@ func (d *discovery) probe(ctx context.Context) (*Challenge, error) {
 		if err != nil {
 			return nil, err
 		}
-		r.Header = http.Header{"Content-Type": {"application/json"}, "Accept": {"application/json, text/event-stream"}, "User-Agent": {"mcpgw"}}
+		r.Header = http.Header{"Content-Type": {"application/json"}, "Accept": {relay.AcceptBoth}, "User-Agent": {"mcpgw"}}
 		for name, value := range d.server.PassthroughHeaders {
 			r.Header.Set(name, value)
 		}

@@ -6,6 +6,7 @@ import (
 	"sync"
 
 	"github.com/mcpgw/mcpgw/internal/caller"
+	"github.com/mcpgw/mcpgw/internal/mcp/bridge"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/store"
 )
@@ -27,10 +28,7 @@ func NewWatcher(db *store.DB, forget func(personID, server string)) *Watcher {
 		w.mu.Lock()
 		defer w.mu.Unlock()
 		for changed := range w.waiting[id] {
-			select {
-			case changed <- struct{}{}:
-			default:
-			}
+			bridge.Offer(changed, struct{}{})
 		}
 	})
 	return w
