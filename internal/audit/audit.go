@@ -20,7 +20,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/store"
 )
 
-// The types of event that more than one package records or reads. config.EventTypes lists them all.
+// Some types of event. config.EventTypes lists them all.
 const (
 	CredentialRefused = "credential_refused"
 	SignInFailed      = "sign_in_failed"
@@ -103,7 +103,7 @@ type Trail struct {
 	notify   func(Event)
 }
 
-// NewTrail returns a trail. Its owner calls Flush every second and Trim now and then.
+// NewTrail returns a trail. Its owner calls Run.
 func NewTrail(db *store.DB, settings config.Audit) *Trail {
 	refused, _ := lru.New[string, *rate.Limiter](maxRefused) // fails only for a size below 1
 	return &Trail{

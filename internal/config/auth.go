@@ -110,7 +110,7 @@ type OAuth struct {
 	DynamicRegistration     bool           `json:"dynamic_registration"`      // let clients register themselves (RFC 7591)
 	ClientMetadataDocuments bool           `json:"client_metadata_documents"` // take a metadata document's URL as a client id
 	AdvertiseIss            bool           `json:"advertise_iss"`             // announce the iss parameter of RFC 9207
-	MaxClients              int            `json:"max_clients"`               // the most clients that may register themselves
+	MaxClients              int            `json:"max_clients"`               // the most registrations that are kept while no user has allowed them
 }
 
 // OAuthClient is a client that the operator registers, or a pinned copy of a client's metadata document.

@@ -139,7 +139,7 @@ var kinds = []Kind{
 	{Replay, 429, "replay_detected", 0, "Space out calls that share a token, or turn `replay_protection` off."},
 	{TooManyFailures, 429, "too_many_failures", 0, "Stop the client that sends bad credentials. Behind a proxy, set `trusted_proxies`."},
 	{TooManyStreams, 429, "too_many_streams", 0, "Close unused streams, or raise `limits.streams_per_caller`."},
-	{HeadersTooLarge, 431, "headers_too_large", 0, "Send fewer or shorter headers, or raise `limits.header_bytes`."},
+	{HeadersTooLarge, 431, "headers_too_large", 0, "Send less, or raise the limit that it names."},
 	{Internal, 500, "internal_error", 0, "Find the request id in the log, and report the cause as a bug."},
 	{UpstreamUnreachable, 502, "bad_gateway", 0, "Run `mcpgw doctor SERVER`, which tries DNS, TCP and TLS in turn."},
 	{UpstreamAuth, 502, "bad_gateway", 0, "Run `mcpgw doctor SERVER`, and correct the server's credential or OAuth settings."},

@@ -41,7 +41,7 @@ type Rights struct {
 	Claims   claims.Set
 	// Own reports that the gateway itself vouches for the claims, and no provider.
 	Own bool
-	// Given is what that provider gave beside the person's claims.
+	// Given is what Provider gave beside the person's claims.
 	Given *Given
 
 	Account

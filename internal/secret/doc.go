@@ -1,3 +1,3 @@
 // Package secret holds the gateway's own cryptographic choices: keys derived from the master secret, sealing,
-// message authentication, random tokens and password hashes. The primitives are Go's and x/crypto's.
+// random tokens and password hashes. The primitives are Go's and x/crypto's.
 package secret

@@ -16,7 +16,7 @@ type Topic string
 
 // The topics.
 const (
-	// Missed is raised locally when events from other replicas may have been lost.
+	// Missed says that events may have been lost, so what is cached must be read again.
 	Missed Topic = "missed"
 	// Doubt is raised locally when the store should be looked at: it has lost something, or has sent what cannot be opened.
 	Doubt             Topic = "doubt"

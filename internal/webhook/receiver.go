@@ -14,7 +14,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/egress"
 )
 
-// An event is tried this often, with pauses that double. That is about four minutes in all.
+// An event is tried this often, with pauses that double. That is about three minutes in all.
 const (
 	maxAttempts  = 10
 	firstPause   = 500 * time.Millisecond

@@ -170,7 +170,7 @@ func (d *Directory) Complete(c *caller.Caller, checked time.Time) error {
 	return nil
 }
 
-// page merges declared and stored entries, each in the order of their names, into the first limit after a name.
+// page merges declared and stored entries into the first limit after a name.
 func page[T any](declared, stored []T, name func(T) string, after string, limit int) []T {
 	all := slices.DeleteFunc(append(declared, stored...), func(e T) bool { return name(e) <= after })
 	slices.SortStableFunc(all, func(a, b T) int { return cmp.Compare(name(a), name(b)) })

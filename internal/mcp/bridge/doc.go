@@ -14,7 +14,7 @@
 //	                           └── refused, or a minute passes ──────────────────────^
 //
 // It ends when it has been idle, its client ends its own session, the server forgets it, its process exits or hangs, or
-// room is needed. A call is made again only in the one case in which it cannot have run: the server had forgotten the session.
+// room is needed.
 //
 // A server asks its client a question (elicitation, sampling, roots) as a request in the legacy era, and as an input_required
 // result in the modern one. converse turns the second into the first, and a parked call turns the first into the second.

@@ -7,8 +7,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
 )
 
-// The methods in this file write a reply that the gateway makes itself. They are safe for concurrent use, and do nothing
-// once the reply is finished.
+// The methods in this file write a reply that the gateway makes itself. They are safe for concurrent use.
 
 // Event sends a message ahead of the answer, which turns the reply into a stream that is kept alive. With nil it only does
 // that. It reports whether the client is still there.
@@ -57,7 +56,7 @@ func (w *Writer) Answer(status int, m *rpc.Message) (err error) {
 	return err
 }
 
-// Finish stops all writing but Interrupt's. It must be called before the handler returns.
+// Finish stops events and keep-alives. It must be called before the request ends.
 func (w *Writer) Finish() {
 	w.mu.Lock()
 	defer w.mu.Unlock()

@@ -29,8 +29,8 @@ func (r *redactor) stdout(source io.Reader) io.Reader {
 	return redact.NewReader(source, redact.JSON, r.output.Secrets)
 }
 
-// stderr loses every value of env that has 8 or more bytes, and the arguments that look like secrets. It goes to the log,
-// so redact: false does not apply.
+// stderr loses the values of env that have 8 or more bytes, but for PATH and HOME, and the arguments that look like secrets.
+// It goes to the log, so redact: false does not apply.
 func (r *redactor) stderr(source io.Reader) io.Reader {
 	return redact.NewReader(source, redact.Text, r.errors.Secrets)
 }

@@ -23,7 +23,7 @@ import (
 	"github.com/mcpgw/mcpgw/serverauth"
 )
 
-// Service administers a gateway under one config. Each method takes a Reach, which says how much its caller may touch.
+// Service administers a gateway under one config. Each operation takes a Reach, which says how much its caller may touch.
 type Service struct {
 	Config    *config.Config
 	Auth      *authn.Authenticator
