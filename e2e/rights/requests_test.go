@@ -217,17 +217,13 @@ api_keys:
 	g.allows("a", bo, "read")
 }
 
-func TestTheTrailSaysWhoseRefreshTokenWasReused(t *testing.T) {
+func TestARefusedRefreshIsPutDownToItsKey(t *testing.T) {
 	t.Parallel()
 	g := start(t, `
-servers: {a: {url: "${UP}"}}
+servers: {a: {url: "${UP}"}, b: {url: "${UP}"}}
 api_keys:
-`+declare("root", "role: ADMIN")+declare("copied", ""))
-	refresh := func(token string) *gwtest.Reply {
-		return g.Post("/auth/refresh", "", fmt.Sprintf(`{"refresh_token":%q}`, token))
-	}
-	first := g.Post("/auth/token", keyOf("copied"), `{}`).Want(200).Field("refresh_token")
-	refresh(refresh(first).Want(200).Field("refresh_token")).Want(200)
-	refresh(first).Want(401)
-	g.Get(api+"/audit?type=credential_refused", rootKey).Want(200, `"key":"copied"`)
+`+declare("root", "role: ADMIN")+declare("narrow", "servers: [a]"))
+	token := g.Post("/auth/token", keyOf("narrow"), `{}`).Want(200).Field("refresh_token")
+	g.Post("/auth/refresh", "", fmt.Sprintf(`{"refresh_token":%q,"server":"b"}`, token)).Want(403)
+	g.WaitForLog(`"key":"narrow","reason":`)
 }
