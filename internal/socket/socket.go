@@ -1,8 +1,8 @@
-// Package socket makes small reads and writes on TCP connections cheaper.
+// Package socket makes small reads and writes on TCP connections cheaper, and their deadlines.
 //
 // Go's sockets never block, but its runtime treats each system call on one as if it might. When a write takes over 20 µs, as
 // they do in a virtual machine, the runtime's monitor hands the processor to another thread, and then checks again every
-// 20 µs. That costs a busy gateway a tenth of its CPU. These connections make the same calls without telling the runtime.
+// 20 µs. That costs a busy gateway a tenth of its CPU. Quick connections make the same calls without telling the runtime.
 package socket
 
 import (
