@@ -85,3 +85,17 @@ func TestWhatAClientSendsWhileItListensIsNoRequest(t *testing.T) {
 	g.WaitForLog(`"method":"GET"`)
 	up.WantSeen(1)
 }
+
+func TestAClientThatLeavesDuringTheBodyOfASubscriptionIsNoFault(t *testing.T) {
+	t.Parallel()
+	g, up := start(t, nil, "")
+	const clients = 20
+	for range clients {
+		gwtest.Must(t, dial(t, g, rawPost+"Mcp-Method: subscriptions/listen\r\nContent-Length: 50\r\n\r\n{").Close())
+	}
+	gwtest.Eventually(t, "the log", func() bool { return strings.Count(g.Log.String(), `"msg":"request"`) == clients })
+	if gone := strings.Count(g.Log.String(), `"status":499`); gone != clients {
+		t.Errorf("%d of %d are logged as gone", gone, clients)
+	}
+	up.WantSeen(0)
+}

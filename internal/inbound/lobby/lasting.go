@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"context"
 	"errors"
+	"io"
 	"net"
 	"net/http"
 	"net/http/httputil"
@@ -37,7 +38,24 @@ func Lasting(w http.ResponseWriter, r *http.Request) (http.ResponseWriter, *http
 		return w, r
 	}
 	ctx, gone := context.WithCancel(context.WithValue(context.Background(), connKey{}, c))
-	return &lasting{ResponseWriter: w, conn: c, gone: gone, unlink: context.AfterFunc(r.Context(), gone)}, r.WithContext(ctx)
+	copied := r.WithContext(ctx)
+	copied.Body = watchedBody{r.Body, r.Context(), gone}
+	return &lasting{ResponseWriter: w, conn: c, gone: gone, unlink: context.AfterFunc(r.Context(), gone)}, copied
+}
+
+// watchedBody ends the new context before a read that the client's leaving has failed returns, as net/http does with its own.
+type watchedBody struct {
+	io.ReadCloser
+	original context.Context
+	gone     context.CancelFunc
+}
+
+func (b watchedBody) Read(p []byte) (int, error) {
+	n, err := b.ReadCloser.Read(p)
+	if b.original.Err() != nil {
+		b.gone()
+	}
+	return n, err
 }
 
 // Continue calls begin, which sends the head of a reply that has no length, and then rest, which writes its body. If w is
@@ -105,7 +123,7 @@ func (l *lasting) Write(p []byte) (int, error) {
 	buffer.Reset(l.stream)
 	n, _ := httputil.NewChunkedWriter(buffer).Write(p) // if that fails, so does Flush
 	if err := buffer.Flush(); err != nil {
-		l.gone()
+		_ = l.conn.Close() // whatever followed a part of a chunk would be read as the rest of it
 		return 0, err
 	}
 	return n, nil
