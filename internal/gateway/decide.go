@@ -47,10 +47,7 @@ func (g *Gateway) decide(ctx context.Context, x *telemetry.Exchange, d *destinat
 // spend is the last step before a call is sent. It pays for it, and remembers it if a rule asks about such calls.
 func (g *Gateway) spend(ctx context.Context, d *destination, m *message, v *verdict) (err error) {
 	if bill := d.bill(len(m.body)); bill != nil {
-		if _, err = d.server.client.IdentityOf(d.caller); err == nil {
-			_, err = d.server.client.Source.Credential(ctx, d.caller)
-		}
-		if err == nil {
+		if err = d.server.client.Ready(ctx, d.caller); err == nil {
 			err = bill.Pay(ctx, g.db.Backend)
 		}
 		if err != nil {

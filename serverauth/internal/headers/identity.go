@@ -40,6 +40,14 @@ func NewIdentity(s *config.Server, issuer string, sign *signer.Signer) *Identity
 // Name returns the header's canonical name.
 func (id *Identity) Name() string { return id.settings.HeaderName }
 
+// Check returns the refusal that Value would, without making a JWT.
+func (id *Identity) Check(c *caller.Caller) (err error) {
+	if id.settings.Method == config.IdentityBearer {
+		_, err = id.Value(c)
+	}
+	return err
+}
+
 // Value returns the header's value. It is empty for an anonymous caller, who has no identity to tell.
 func (id *Identity) Value(c *caller.Caller) (string, error) {
 	switch {

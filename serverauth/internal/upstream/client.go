@@ -106,6 +106,17 @@ func (c *Client) IdentityOf(who *caller.Caller) (string, error) {
 	return c.identity.Value(who)
 }
 
+// Ready returns the refusal that a request of the caller's would meet before it is sent.
+func (c *Client) Ready(ctx context.Context, who *caller.Caller) (err error) {
+	if c.identity != nil {
+		err = c.identity.Check(who)
+	}
+	if err == nil {
+		_, err = c.Source.Credential(ctx, who)
+	}
+	return err
+}
+
 // Preview returns the headers that the server would get, with every secret masked.
 func (c *Client) Preview(out *relay.Outgoing, credential *authtype.Credential, identity string) (http.Header, error) {
 	r, err := c.request(out, c.URL, credential, identity)
