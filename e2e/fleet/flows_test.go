@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -276,13 +277,19 @@ func BenchmarkRevocation(b *testing.B) {
 	}
 }
 
-func TestNoReplicaTakesAnothersWordForASignature(t *testing.T) {
+func TestReplicasTakeEachOthersWordForASignatureForAMinuteAtMost(t *testing.T) {
 	t.Parallel()
-	idp, up := gwtest.NewIdP(t), gwtest.NewUpstream(t, nil)
-	f := start(t, up.URL, fmt.Sprintf("jwt_validation: {jwksUri: %q}", idp.URL+"/jwks"))
-	withdrawn := idp.Token(`{}`)
-	f.Replicas[0].Call("up", withdrawn, "echo").Want(200)
-	idp.Rotate()
-	f.Replicas[1].Call("up", withdrawn, "echo").Want(401)
-	up.WantSeen(1)
+	idp, up, redis := gwtest.NewIdP(t), gwtest.NewUpstream(t, nil), gwtest.NewRedis(t)
+	f := gwtest.StartFleet(t, redis.URL, fmt.Sprintf("servers: {up: {url: %q, jwt_validation: {jwksUri: %q}}}", up.URL, idp.URL+"/jwks"))
+	token := idp.Token(`{}`)
+	for _, replica := range f.Replicas {
+		replica.Call("up", token, "echo").Want(200)
+	}
+	idp.WantSeen(1)
+	const longest = `local most = 0
+		for _, key in ipairs(redis.call('KEYS', '*validations*')) do most = math.max(most, redis.call('TTL', key)) end
+		return most`
+	if seconds, _ := strconv.Atoi(redis.Do("EVAL", longest, 0)); seconds < 1 || seconds > 61 {
+		t.Errorf("the proof is kept for %d seconds", seconds)
+	}
 }

@@ -23,7 +23,7 @@ const (
 	Grants         Name = "grants"        // sign-ins, with the hashes of their refresh tokens
 	AccessTokens   Name = "access_tokens" // the active record of each access token
 	Revocations    Name = "revocations"
-	Validations    Name = "validations" // the answers of introspection
+	Validations    Name = "validations" // the second layer of the token cache
 	Switches       Name = "switches"
 	Lifts          Name = "lifts"     // of kill switches, to tell a switch that is off from one that the store has lost
 	Witnesses      Name = "witnesses" // a count for each replica

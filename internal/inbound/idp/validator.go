@@ -34,7 +34,7 @@ type Validator struct {
 	shared      *store.Table[proof] // nil with the embedded store
 }
 
-// proof is a token's claims, once its signature or its provider has vouched for them.
+// proof is a token's claims, once its signature or its provider has vouched for them. Replicas share it through the store.
 type proof struct {
 	Claims claims.Set `json:"claims"`
 	Until  time.Time  `json:"until"`
@@ -196,46 +196,40 @@ func Tags(text string, parsed *jose.Token, proven claims.Set) []string {
 // poses reports whether a provider's iss is one of the names that the gateway keeps for itself.
 func poses(issuer string) bool { return strings.HasPrefix(issuer, revocation.OwnIssuer) }
 
-// prove has the token's signature or its provider vouch for it. Only the provider's answer is shared with other replicas:
-// a signature is checked sooner than a row is read, and must be checked against today's keys.
+// prove finds the token's proof in the shared cache, or else makes it.
 func (v *Validator) prove(ctx context.Context, text string, parsed *jose.Token) (*proof, error) {
-	switch {
-	case v.Settings.IntrospectEndpoint != "":
-		return v.ask(ctx, text)
-	case parsed == nil:
+	id, introspected := v.fingerprint+"/"+secret.Hash(text), v.Settings.IntrospectEndpoint != ""
+	if !introspected && parsed == nil {
 		_, err := jose.Parse(text)
 		return nil, invalid(err)
 	}
-	if err := v.verify(ctx, parsed); err != nil {
-		return nil, err
+	p, maxAge := &proof{}, min(v.Settings.CacheMaxAge, config.Duration(store.Trust)) // the provider may withdraw the key
+	if introspected {
+		maxAge = v.Settings.IntrospectCacheMaxAge
 	}
-	return newProof(maps.Clone(parsed.Claims), v.Settings.CacheMaxAge), nil
-}
-
-func (v *Validator) ask(ctx context.Context, text string) (*proof, error) {
-	id, share := v.fingerprint+"/"+secret.Hash(text), v.shared != nil && v.Settings.IntrospectCacheMaxAge > 0
+	share := v.shared != nil && maxAge > 0
 	if share {
 		if cached, err := v.shared.Get(ctx, id); cached != nil || err != nil {
 			return cached, err
 		}
 	}
-	answer, err := v.introspect(ctx, text)
+	var err error
+	if introspected {
+		p.Claims, err = v.introspect(ctx, text)
+	} else {
+		p.Claims, err = maps.Clone(parsed.Claims), v.verify(ctx, parsed)
+	}
 	if err != nil {
 		return nil, err
 	}
-	p := newProof(answer, v.Settings.IntrospectCacheMaxAge)
+	p.Until = time.Now().Add(maxAge.Std())
+	if expires, ok := p.Claims.Time("exp"); ok && expires.Before(p.Until) {
+		p.Until = expires
+	}
 	if share && time.Until(p.Until) > time.Second {
 		err = v.shared.Put(ctx, id, p)
 	}
 	return p, err
-}
-
-func newProof(proven claims.Set, maxAge config.Duration) *proof {
-	p := &proof{proven, time.Now().Add(maxAge.Std())}
-	if expires, ok := proven.Time("exp"); ok && expires.Before(p.Until) {
-		p.Until = expires
-	}
-	return p
 }
 
 // verify checks a JWT's signature and form. Its typ may be absent, JWT or at+jwt, with or without "application/".
