@@ -29,6 +29,8 @@ type (
 	Watcher = connect.Watcher
 	// Signer signs identity JWTs.
 	Signer = signer.Signer
+	// Tokens is the cache that all clients keep their servers' credentials in.
+	Tokens = authtype.Tokens
 )
 
 // The states of a connection.
@@ -48,6 +50,9 @@ func NewClient(s *config.Server, env Env) *Client { return upstream.New(s, env) 
 func NewSigner(ctx context.Context, db *store.DB, fixed *rsa.PrivateKey) (*Signer, error) {
 	return signer.New(ctx, db, fixed)
 }
+
+// NewTokens returns an empty cache of so many slots.
+func NewTokens(slots int) *Tokens { return authtype.NewTokens(slots) }
 
 // NewWatcher returns a watcher that calls forget for each change, and with empty names if some may have been missed.
 func NewWatcher(db *store.DB, forget func(personID, server string)) *Watcher {

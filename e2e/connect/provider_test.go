@@ -207,6 +207,32 @@ func TestEachCallersTokenIsExchanged(t *testing.T) {
 	wantNone(t, "the answer or the log", body+g.Log.String(), refused[:100])
 }
 
+func TestCachedCallersBoundsTheTokensForServers(t *testing.T) {
+	t.Parallel()
+	idp := gwtest.NewIdP(t)
+	settings := fmt.Sprintf("accept: [jwt], jwt_validation: {issuer: %q}, token_exchange: {token_endpoint: VENDOR/token, client_id: app}", idp.URL)
+	g, v := start(t, settings)
+	v.route("/mcp", gwtest.Tools("echo"))
+	v.route("/token", reply(200, `{"expires_in":3600,"access_token":"exchanged"}`))
+	tokens := []string{idp.Token(`{"sub":"user-1"}`), idp.Token(`{"sub":"user-2"}`)}
+	exchanges := func() int {
+		before := len(v.requests("/token", ""))
+		for n := range 6 {
+			g.Call("up", tokens[n%2], "echo").Want(200, "called echo")
+		}
+		return len(v.requests("/token", "")) - before
+	}
+	if n := exchanges(); n != 2 {
+		t.Errorf("two callers took %d exchanges", n)
+	}
+	config, err := os.ReadFile(g.ConfigPath())
+	gwtest.Must(t, err)
+	g.ReloadWith(string(config) + "limits: {cached_callers: 1}\n")
+	if n := exchanges(); n < 5 {
+		t.Errorf("with room for one token, two callers in turn took %d exchanges", n)
+	}
+}
+
 func TestAPIKeyIsNeverExchanged(t *testing.T) {
 	t.Parallel()
 	g, v := start(t, "token_exchange: {token_endpoint: VENDOR/token, client_id: app}")

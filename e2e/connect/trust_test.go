@@ -178,5 +178,5 @@ func TestConfiguredSecretDoesNotFollowTheServerElsewhere(t *testing.T) {
 // newClient returns the gateway's client of a server, with no gateway around it.
 func newClient(cfg *config.Config, db *store.DB, s *config.Server, transport http.RoundTripper, network egress.Network) *serverauth.Client {
 	kept, _ := transport.(*http.Transport)
-	return serverauth.NewClient(s, serverauth.Env{Config: cfg, DB: db, Transport: kept, Network: network, Fetched: func(error) {}})
+	return serverauth.NewClient(s, serverauth.Env{Config: cfg, DB: db, Tokens: serverauth.NewTokens(10), Transport: kept, Network: network, Fetched: func(error) {}})
 }

@@ -100,7 +100,7 @@ type Limits struct {
 	HeaderCount      int      `json:"header_count"`       // the most header lines in a request
 	JSONDepth        int      `json:"json_depth"`         // the deepest nesting of a request's JSON
 	StreamsPerCaller int      `json:"streams_per_caller"` // the most open requests of one caller at one replica
-	CachedCallers    int      `json:"cached_callers"`     // how many validated credentials and identity JWTs are kept; absent: by the memory
+	CachedCallers    int      `json:"cached_callers"`     // how many validated credentials, identity JWTs and tokens for servers are kept; absent: by the memory
 	BodyTimeout      Duration `json:"body_timeout"`       // the time to send a request's body
 	ShutdownTimeout  Duration `json:"shutdown_timeout"`   // the time for calls in flight to finish at shutdown
 	PageSize         int      `json:"page_size"`          // the items in one page of a list on /mcp

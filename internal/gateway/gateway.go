@@ -35,6 +35,7 @@ type Gateway struct {
 	db       *store.DB
 	auth     authn.Shared
 	signer   *serverauth.Signer
+	tokens   *serverauth.Tokens
 	switches *switches.Board
 	audit    *audit.Trail
 	webhooks *webhook.Sender
@@ -89,7 +90,7 @@ func New(ctx context.Context, cfg *config.Config, log *slog.Logger) (*Gateway, e
 
 func (g *Gateway) assemble(ctx context.Context, cfg *config.Config) (err error) {
 	g.audit, g.sessions = audit.NewTrail(g.db, cfg.Audit), relay.NewBinder(g.db.Keyring)
-	g.budget = memory.NewBudget(int64(cfg.Limits.InFlightBytes))
+	g.budget, g.tokens = memory.NewBudget(int64(cfg.Limits.InFlightBytes)), serverauth.NewTokens(cfg.Limits.CachedCallers)
 	g.lobby = lobby.New(func() int64 { return int64(g.Config().Limits.UnauthenticatedBytes) }, g.log)
 	g.bridge = bridge.New(g.db, cfg.DataDir, g.sessions, g.budget, func() bool { return g.snapshot.Load() != nil && !g.draining.Load() && !g.db.Outdated() }, g.admitHanded)
 	g.catalog, g.links = catalog.New(g.db, g.bridge.Signals, g.log), aggregate.NewLinks()

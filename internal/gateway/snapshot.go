@@ -73,6 +73,7 @@ func (g *Gateway) compile(cfg *config.Config, previous *snapshot) (*snapshot, er
 	snap.admin = g.newAdmin(snap)
 	snap.mux = g.routes(snap)
 	g.signer.Resize(cfg.Limits.CachedCallers)
+	g.tokens.Resize(cfg.Limits.CachedCallers)
 	return snap, nil
 }
 

@@ -101,6 +101,17 @@ func (c *Cache[K, V]) Remove(key K) {
 	c.remove(key)
 }
 
+// RemoveFunc drops the values whose keys match. It looks at every one.
+func (c *Cache[K, V]) RemoveFunc(matches func(K) bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for key := range c.entries {
+		if matches(key) {
+			c.remove(key)
+		}
+	}
+}
+
 // Len returns the number of entries.
 func (c *Cache[K, V]) Len() int {
 	c.mu.RLock()

@@ -29,8 +29,8 @@ type Accounts struct {
 }
 
 // newAccounts returns accounts that are good only while the settings in boundTo, which say where they are sent, stay the same.
-func newAccounts(s *config.Server, db *store.DB, boundTo []string) *Accounts {
-	return &Accounts{s, db, config.Fingerprint(boundTo), newTokenCache(store.Trust), Connections(db)}
+func newAccounts(s *config.Server, env Env, boundTo []string) *Accounts {
+	return &Accounts{s, env.DB, config.Fingerprint(boundTo), &tokenCache{entries: env.Tokens, maxAge: store.Trust}, Connections(env.DB)}
 }
 
 // Connected is a Source that needs a connection.

@@ -6,23 +6,34 @@ import (
 	"sync/atomic"
 	"time"
 
-	lru "github.com/hashicorp/golang-lru/v2"
 	"golang.org/x/sync/singleflight"
 
+	"github.com/mcpgw/mcpgw/internal/memory"
 	"github.com/mcpgw/mcpgw/internal/oauthclient"
 )
 
 const (
-	cacheSize = 10_000
 	// assumedLife is how long a token is used before it is looked at again, if its server did not say when it expires.
 	assumedLife = time.Hour
 	// renewTimeout bounds discovery, a wait for another replica and a token request together.
 	renewTimeout = 45 * time.Second
 )
 
-// tokenCache holds credentials and renews each with one fetch, however many callers wait.
+// Tokens holds the credentials for every server, so that one size bounds them all.
+type Tokens = memory.Cache[tokenKey, *cachedToken]
+
+// NewTokens returns an empty cache of so many slots.
+func NewTokens(slots int) *Tokens { return memory.NewCache[tokenKey, *cachedToken](slots) }
+
+// tokenKey keeps each source's entries from all others, those of the same server under other settings included.
+type tokenKey struct {
+	source *tokenCache
+	key    string
+}
+
+// tokenCache is one source's part of Tokens. It renews each credential with one fetch, however many callers wait.
 type tokenCache struct {
-	entries *lru.Cache[string, *cachedToken]
+	entries *Tokens
 	flight  singleflight.Group
 	// maxAge, if set, limits how long an entry is trusted without a fetch.
 	maxAge time.Duration
@@ -40,11 +51,6 @@ type cachedToken struct {
 // fetchFunc gets a credential. rejected is the access token that the server has just refused, if that is the reason.
 type fetchFunc func(ctx context.Context, rejected string) (*Credential, error)
 
-func newTokenCache(maxAge time.Duration) *tokenCache {
-	entries, _ := lru.New[string, *cachedToken](cacheSize) // fails only for a size below 1
-	return &tokenCache{entries: entries, maxAge: maxAge}
-}
-
 // schedule returns when a token should be renewed, and when it is too near its end to be sent.
 func schedule(t *oauthclient.Token) (renewAt, usableTo time.Time) {
 	if t.Expires.IsZero() {
@@ -58,7 +64,7 @@ func schedule(t *oauthclient.Token) (renewAt, usableTo time.Time) {
 // get returns a usable credential. One that is due is renewed in the background, so that no caller waits for that.
 func (c *tokenCache) get(ctx context.Context, key string, fetch fetchFunc) (*Credential, error) {
 	now := time.Now()
-	entry, ok := c.entries.Get(key)
+	entry, ok := c.entries.Get(tokenKey{c, key})
 	if !ok || !now.Before(entry.usableTo) {
 		return c.wait(ctx, key, "", fetch)
 	}
@@ -72,7 +78,7 @@ func (c *tokenCache) get(ctx context.Context, key string, fetch fetchFunc) (*Cre
 func (c *tokenCache) replace(ctx context.Context, key string, used *Credential, fetch fetchFunc) error {
 	// The second round is for a fetch that was under way, knew nothing of the refusal, and brought the same token.
 	for range 2 {
-		if entry, ok := c.entries.Peek(key); ok && entry.credential.token.Access != used.token.Access {
+		if entry, ok := c.entries.Get(tokenKey{c, key}); ok && entry.credential.token.Access != used.token.Access {
 			return nil
 		}
 		if fresh, err := c.wait(ctx, key, used.token.Access, fetch); err != nil || !fresh.token.Issued.Equal(used.token.Issued) {
@@ -96,7 +102,7 @@ func (c *tokenCache) wait(ctx context.Context, key, rejected string, fetch fetch
 func (c *tokenCache) start(ctx context.Context, key, rejected string, fetch fetchFunc) <-chan singleflight.Result {
 	return c.flight.DoChan(key, func() (any, error) {
 		// Another fetch may have finished since the caller looked.
-		if entry, ok := c.entries.Peek(key); ok && entry.credential.token.Access != rejected && time.Now().Before(entry.usableTo) {
+		if entry, ok := c.entries.Get(tokenKey{c, key}); ok && entry.credential.token.Access != rejected && time.Now().Before(entry.usableTo) {
 			if renewAt, _ := schedule(entry.credential.token); time.Now().Before(renewAt) {
 				return entry.credential, nil
 			}
@@ -122,9 +128,9 @@ func (c *tokenCache) start(ctx context.Context, key, rejected string, fetch fetc
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		if c.epoch == epoch {
-			c.entries.Add(key, entry)
+			c.entries.Add(tokenKey{c, key}, entry, credential.bytes(), usableTo)
 		} else {
-			c.entries.Remove(key)
+			c.entries.Remove(tokenKey{c, key})
 		}
 		return credential, nil
 	})
@@ -136,7 +142,9 @@ func (c *tokenCache) forget(key string) {
 	defer c.mu.Unlock()
 	c.epoch++
 	c.flight.Forget(key)
-	if c.entries.Remove(key); key == "" {
-		c.entries.Purge()
+	if key != "" {
+		c.entries.Remove(tokenKey{c, key})
+	} else {
+		c.entries.RemoveFunc(func(k tokenKey) bool { return k.source == c })
 	}
 }

@@ -20,7 +20,13 @@ type direct struct {
 
 func newDirect(s *config.Server, env Env, block string, settings *config.TokenRequest, moreURLs ...string) direct {
 	endpoints := config.Endpoints{Issuer: settings.Issuer, TokenEndpoint: settings.TokenEndpoint}
-	return direct{newDiscovery(s, env, block, endpoints, settings.Resource, moreURLs...), settings, newTokenCache(0)}
+	return direct{newDiscovery(s, env, block, endpoints, settings.Resource, moreURLs...), settings, &tokenCache{entries: env.Tokens}}
+}
+
+// Close implements Source.
+func (d *direct) Close() {
+	d.cache.forget("")
+	d.discovery.Close()
 }
 
 // authority is get, except that what was found before serves on while discovery fails.

@@ -37,7 +37,7 @@ func newOAuth(s *config.Server, env Env) *OAuth {
 	m := s.OAuthMetadata
 	return &OAuth{
 		discovery: newDiscovery(s, env, "oauth_metadata", m.Endpoints, m.Resource), settings: m,
-		server: s, Accounts: newAccounts(s, env.DB, []string{s.URL, m.Issuer, m.TokenEndpoint, m.ClientID}), unsaved: map[string]*oauthclient.Token{},
+		server: s, Accounts: newAccounts(s, env, []string{s.URL, m.Issuer, m.TokenEndpoint, m.ClientID}), unsaved: map[string]*oauthclient.Token{},
 	}
 }
 
@@ -45,6 +45,7 @@ func newOAuth(s *config.Server, env Env) *OAuth {
 func (o *OAuth) Close() {
 	o.refreshing.Lock()
 	defer o.refreshing.Unlock()
+	o.cache.forget("")
 	o.discovery.Close()
 }
 

@@ -22,11 +22,11 @@ const maxSecretBytes = 8 << 10
 type Secrets struct{ *Accounts }
 
 func newSecrets(s *config.Server, env Env) *Secrets {
-	return &Secrets{newAccounts(s, env.DB, slices.Concat([]string{"secrets", s.URL, s.Command}, s.Args))}
+	return &Secrets{newAccounts(s, env, slices.Concat([]string{"secrets", s.URL, s.Command}, s.Args))}
 }
 
 // Close implements Source.
-func (*Secrets) Close() {}
+func (s *Secrets) Close() { s.cache.forget("") }
 
 // Credential implements Source.
 func (s *Secrets) Credential(ctx context.Context, c *caller.Caller) (*Credential, error) {

@@ -25,13 +25,14 @@ type Source interface {
 	// Challenged is told that the server refused a credential. It returns nil if Credential now has another worth trying,
 	// which it must not do if again is set: the credential was already the second.
 	Challenged(ctx context.Context, c *caller.Caller, used *Credential, challenge *Challenge, again bool) error
-	// Close drops idle connections.
+	// Close drops idle connections and cached credentials.
 	Close()
 }
 
 // Env is what sources need of the gateway.
 type Env struct {
 	DB           *store.DB
+	Tokens       *Tokens
 	PublicURL    string
 	TrustedHosts []string
 	// Transport reaches the server itself, to ask how it wants to be authorized.
@@ -83,6 +84,15 @@ func tokenCredential(token *oauthclient.Token, prover *oauthclient.Prover) *Cred
 		return &Credential{headers: http.Header{"Authorization": {"DPoP " + token.Access}}, secrets: secrets, token: token, prover: prover}
 	}
 	return &Credential{headers: http.Header{"Authorization": {"Bearer " + token.Access}}, secrets: secrets, token: token}
+}
+
+// bytes returns about what a cached credential takes in memory. A secret is held as it is, and again in a header.
+func (c *Credential) bytes() int {
+	size := 1024 + len(c.token.Refresh) + len(c.token.ID)
+	for _, value := range c.secrets {
+		size += 2 * len(value)
+	}
+	return size
 }
 
 // Apply sets the credential's headers for one request.

@@ -25,6 +25,7 @@ type Env struct {
 	Config *config.Config
 	DB     *store.DB
 	Signer *signer.Signer
+	Tokens *authtype.Tokens
 	// URL and Transport reach the server. A local command has neither.
 	URL       *url.URL
 	Transport relay.Transport
@@ -60,13 +61,13 @@ func New(s *config.Server, env Env) *Client {
 		c.passthrough[name] = []string{value}
 	}
 	c.Source = authtype.New(s, authtype.Env{
-		DB: env.DB, PublicURL: env.Config.PublicURL, TrustedHosts: env.Config.TrustedHosts,
+		DB: env.DB, Tokens: env.Tokens, PublicURL: env.Config.PublicURL, TrustedHosts: env.Config.TrustedHosts,
 		Transport: env.Transport, Network: env.Network, Fetched: env.Fetched,
 	})
 	return c
 }
 
-// Close drops idle connections.
+// Close drops idle connections and cached credentials.
 func (c *Client) Close() {
 	if c.Transport != nil {
 		c.Transport.CloseIdleConnections()
