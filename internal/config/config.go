@@ -128,12 +128,14 @@ type Audit struct {
 }
 
 // Bound returns the config of a gateway that listens on addr: a public_url that came from listen follows it.
-// This is how port 0 gets a usable URL.
+// This is how port 0 gets a usable URL. With a nil addr, the port is the one in listen.
 func (c *Config) Bound(addr net.Addr) *Config {
 	bound := *c
-	bound.bound = addr
-	if _, port, err := net.SplitHostPort(addr.String()); err == nil && c.publicURLDerived {
-		host, _, _ := net.SplitHostPort(c.Listen)
+	host, port, err := net.SplitHostPort(c.Listen)
+	if bound.bound = addr; addr != nil {
+		_, port, err = net.SplitHostPort(addr.String())
+	}
+	if err == nil && c.publicURLDerived {
 		bound.PublicURL = derivePublicURL(host, port, c.TLS != nil)
 	}
 	return &bound
@@ -143,15 +145,11 @@ func derivePublicURL(host, port string, secure bool) string {
 	if ip, err := netip.ParseAddr(host); host == "" || err == nil && ip.IsUnspecified() {
 		host = "localhost"
 	}
-	scheme, usual := "http://", "80"
+	scheme := "http://"
 	if secure {
-		scheme, usual = "https://", "443"
+		scheme = "https://"
 	}
-	address := net.JoinHostPort(host, port)
-	if port == usual {
-		address = address[:len(address)-len(port)-1]
-	}
-	return scheme + address
+	return canonicalOrigin(scheme + net.JoinHostPort(host, port))
 }
 
 // Fingerprint identifies a block of settings, so that state built from it can outlive a reload that leaves it alone.

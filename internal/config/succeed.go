@@ -18,8 +18,5 @@ func (c *Config) Succeeding(old *Config) (next *Config, kept []string) {
 	if (c.TLS == nil) != (old.TLS == nil) {
 		next.TLS, kept = old.TLS, append(kept, "tls")
 	}
-	if next.bound = old.bound; next.bound != nil {
-		next = next.Bound(next.bound)
-	}
-	return next, kept
+	return next.Bound(old.bound), kept
 }
