@@ -27,7 +27,7 @@ func (a *app) connectionsCommand() *cobra.Command {
 			return c.done(ask[admin.Done](c, http.MethodPost, "/servers/"+url.PathEscape(args[0])+"/reset-client"))
 		})
 	reset.ValidArgsFunction = a.completeServers
-	return group("connections", "List and end users' connections to oauth_auto servers", list,
+	return group("connections", "List and end users' connections to servers", list,
 		a.operation("disconnect {USER SERVER | ID}", "Delete a connection, and revoke its tokens at the server", "  mcpgw connections disconnect ana linear",
 			cobra.RangeArgs(1, 2), disconnect), reset)
 }

@@ -170,7 +170,7 @@ func BenchmarkMillionCalls(b *testing.B) {
 		b.Run(name, func(b *testing.B) {
 			var r *rig
 			size := func() float64 {
-				info, err := os.Stat(filepath.Join(r.cfg.DataDir, store.FileName))
+				info, err := os.Stat(filepath.Join(r.cfg.DataDir, config.StoreFile))
 				gwtest.Must(b, err)
 				return float64(info.Size())
 			}

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
+	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/secret"
 	"github.com/mcpgw/mcpgw/internal/store"
@@ -100,7 +101,7 @@ func TestEmbeddedFileIsUntouchedByAWrongSecretAndKeepsCounters(t *testing.T) {
 		t.Errorf("a second opening gave %v", err)
 	}
 	must(t, b.Close())
-	before, err := os.ReadFile(filepath.Join(dir, store.FileName))
+	before, err := os.ReadFile(filepath.Join(dir, config.StoreFile))
 	must(t, err)
 
 	b = openBolt(t, dir)
@@ -109,7 +110,7 @@ func TestEmbeddedFileIsUntouchedByAWrongSecretAndKeepsCounters(t *testing.T) {
 	}
 	equal(t, "the counters", counters(t, b, ""), "l/kept=3/5")
 	must(t, b.Close())
-	after, err := os.ReadFile(filepath.Join(dir, store.FileName))
+	after, err := os.ReadFile(filepath.Join(dir, config.StoreFile))
 	must(t, err)
 	equal(t, "the file is as it was", bytes.Equal(before, after), true)
 }

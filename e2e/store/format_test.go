@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
+	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/store"
 	"github.com/mcpgw/mcpgw/serverauth"
 )
@@ -81,12 +82,12 @@ func writeSample(t *testing.T, dir string) {
 	var backup bytes.Buffer
 	must(t, open(t, b).Backup(t.Context(), &backup))
 	must(t, b.Close())
-	file, err := os.ReadFile(filepath.Join(data, store.FileName))
+	file, err := os.ReadFile(filepath.Join(data, config.StoreFile))
 	must(t, err)
 	known, err := json.MarshalIndent(f, "", "  ")
 	must(t, err)
 	must(t, os.MkdirAll(dir, 0o750))
-	for name, content := range map[string][]byte{store.FileName: file, "mcpgw.backup": backup.Bytes(), "facts.json": append(known, '\n')} {
+	for name, content := range map[string][]byte{config.StoreFile: file, "mcpgw.backup": backup.Bytes(), "facts.json": append(known, '\n')} {
 		must(t, os.WriteFile(filepath.Join(dir, name), content, 0o600))
 	}
 }
@@ -111,7 +112,7 @@ func TestStoreAndBackupOfFormat1StillWork(t *testing.T) {
 			env := sampleEnv(data, up.URL, f.HostedURL)
 			switch source {
 			case "the file":
-				must(t, os.WriteFile(filepath.Join(data, store.FileName), read(store.FileName), 0o600))
+				must(t, os.WriteFile(filepath.Join(data, config.StoreFile), read(config.StoreFile), 0o600))
 			case "the backup in Redis":
 				env["REDIS_URL"] = gwtest.NewRedis(t).URL
 			}

@@ -21,7 +21,7 @@ func (l *loader) check() {
 	l.keyword("tenant_binding", &c.TenantBinding, tenantBindings)
 	l.required("identity/issuer", c.Identity.Issuer)
 	l.required("data_dir", c.DataDir)
-	if literal := l.beside(c.DataDir); strings.HasPrefix(c.DataDir, "~") && isFile(filepath.Join(literal, "mcpgw.db")) {
+	if literal := l.beside(c.DataDir); strings.HasPrefix(c.DataDir, "~") && isFile(filepath.Join(literal, StoreFile)) {
 		l.warnf("data_dir", "the store is in a folder that is named ~, at %s, and is used there; move it to the home folder while the gateway is stopped", literal)
 		c.DataDir = literal
 	}

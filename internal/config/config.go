@@ -127,6 +127,9 @@ type Audit struct {
 	MaxEvents int      `json:"max_events"` // the most events that are kept; refusals are counted apart
 }
 
+// StoreFile is the name of the embedded store in data_dir.
+const StoreFile = "mcpgw.db"
+
 // Bound returns the config of a gateway that listens on addr: a public_url that came from listen follows it.
 // This is how port 0 gets a usable URL. With a nil addr, the port is the one in listen.
 func (c *Config) Bound(addr net.Addr) *Config {

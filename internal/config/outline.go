@@ -45,7 +45,7 @@ func DataDirOf(path string, getenv Getenv) string {
 	}{defaults.DataDir}
 	_ = peek(path, &file) // the default is the best guess
 	dir, err := expand(file.DataDir, getenv, readBeside(path, getenv))
-	if !isFile(filepath.Join(filepath.Dir(path), dir, "mcpgw.db")) {
+	if !isFile(filepath.Join(filepath.Dir(path), dir, StoreFile)) {
 		dir, _ = expandHome(dir, getenv)
 	}
 	if err != nil || filepath.IsAbs(dir) {

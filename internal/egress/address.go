@@ -1,11 +1,13 @@
 package egress
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"net"
 	"net/netip"
+	"net/url"
 	"slices"
 )
 
@@ -74,4 +76,9 @@ func (c *Client) dialPublic(ctx context.Context, network, address string) (net.C
 		}
 	}
 	return nil, err
+}
+
+// Port returns a URL's port, which is its scheme's unless it names one.
+func Port(u *url.URL) string {
+	return cmp.Or(u.Port(), map[string]string{"http": "80", "https": "443"}[u.Scheme])
 }

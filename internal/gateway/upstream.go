@@ -51,7 +51,7 @@ func (g *Gateway) newUpstream(cfg *config.Config, s *config.Server) (u *upstream
 		fingerprint: upstreamFingerprint(cfg, s), binding: s.Slug + " " + secret.Hash(s.URL)[:16],
 		counters: g.recorder.Metrics.Server(s.Slug),
 	}
-	env := serverauth.Env{Config: cfg, DB: g.db, Signer: g.signer, Tokens: g.tokens, URL: &url.URL{}, Fetched: u.counters.TokenFetched}
+	env := serverauth.Env{Config: cfg, DB: g.db, Signer: g.signer, Tokens: g.tokens, Fetched: u.counters.TokenFetched}
 	if g.recorder.Tracer != nil {
 		env.Trace = g.recorder.Tracer.Inject
 	}

@@ -10,9 +10,7 @@ import (
 	"encoding/base64"
 	"html/template"
 	"io/fs"
-	"math"
 	"net/http"
-	"strconv"
 	"strings"
 	"sync"
 	"unicode"
@@ -112,10 +110,7 @@ func (h Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 // Refuse notes a refusal for the log, and returns the status of the page that will show it.
 func Refuse(w http.ResponseWriter, r *refusal.Refusal) int {
-	refusal.Record(w, r)
-	if r.RetryAfter > 0 {
-		w.Header().Set("Retry-After", strconv.Itoa(int(math.Ceil(r.RetryAfter.Seconds()))))
-	}
+	refusal.Begin(w, r)
 	return r.Reason.Kind().Status
 }
 

@@ -82,6 +82,13 @@ func Record(w http.ResponseWriter, r *Refusal) {
 	}
 }
 
+// Begin is Record for a refusal that is about to be the response, whose Retry-After it sets.
+func Begin(w http.ResponseWriter, r *Refusal) {
+	if Record(w, r); r.RetryAfter > 0 {
+		w.Header().Set("Retry-After", strconv.Itoa(int(math.Ceil(r.RetryAfter.Seconds()))))
+	}
+}
+
 // Body is the JSON of a refusal.
 type Body struct {
 	Error       string `json:"error"`
@@ -92,16 +99,13 @@ type Body struct {
 // Write sends err as the response. id is that of the JSON-RPC request, if one was read.
 func Write(w http.ResponseWriter, err error, id jsontext.Value) {
 	r := From(err)
-	Record(w, r)
+	Begin(w, r)
 	kind := r.Reason.Kind()
 	var body []byte
 	if kind.RPCCode != 0 {
 		body = r.RPC(id)
 	} else {
 		body, _ = json.Marshal(Body{kind.Code, r.Description, w.Header().Get(RequestIDHeader)}, jsontext.AllowInvalidUTF8(true))
-	}
-	if r.RetryAfter > 0 {
-		w.Header().Set("Retry-After", strconv.Itoa(int(math.Ceil(r.RetryAfter.Seconds()))))
 	}
 	w.Header().Set("Content-Type", "application/json")
 	w.Header().Set("Cache-Control", "no-store")

@@ -58,7 +58,7 @@ func (r *Rights) Oversees(other *Rights) error {
 	admin := r.Can(Administer)
 	switch {
 	case other.Workspace != r.Workspace && (!admin || r.Confined && other.Organisation != r.Organisation):
-		return errConfined()
+		return ErrConfined()
 	case other.Role != config.RoleAgent && (!RoleCovers(r.Role, other.Role) || r.Confined && !other.Confined):
 		return lacksRole(other.Role)
 	}

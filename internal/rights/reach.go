@@ -37,7 +37,7 @@ func (r *Rights) Reach(need Need) (reach Reach, err error) {
 		return reach, refusal.Newf(refusal.MissingRole, "This needs a role with the permission %s, or the scope %s", need.Permission, need.Scope)
 	}
 	if need.Whole && !reach.Whole {
-		return Reach{}, errConfined()
+		return Reach{}, ErrConfined()
 	}
 	return reach, nil
 }
@@ -54,6 +54,7 @@ func (r Reach) Includes(cfg *config.Config, workspace string) bool {
 	return r.Whole || w != nil && (workspace == r.Workspace || w.Organisation == r.Organisation)
 }
 
-func errConfined() error {
+// ErrConfined refuses what lies outside an admin's reach.
+func ErrConfined() error {
 	return more("This concerns more of the gateway than the caller administers")
 }

@@ -34,7 +34,7 @@ func (t Tickets[T]) Issue(value T, binding string, ttl time.Duration) (string, e
 	return base64.RawURLEncoding.EncodeToString(t.sealer.Seal(plain, binding)), nil
 }
 
-// Open returns the value in a ticket. A ticket has one spelling, so its text can serve to mark it as used.
+// Open returns the value in a ticket. A ticket has one spelling.
 func (t Tickets[T]) Open(text, binding string) (*T, error) {
 	sealed, err := base64.RawURLEncoding.DecodeString(text)
 	if err != nil || base64.RawURLEncoding.EncodeToString(sealed) != text {

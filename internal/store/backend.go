@@ -35,7 +35,7 @@ const (
 	Flows          Name = "flows" // sign-ins that are away at an identity provider
 	Codes          Name = "codes"
 	Registrations  Name = "registrations" // of the gateway, at other authorization servers
-	Connections    Name = "connections"   // users' tokens for upstream servers
+	Connections    Name = "connections"   // users' tokens and secrets for servers
 	ConnectFlows   Name = "connect_flows"
 	Pins           Name = "pins"
 	Sessions       Name = "sessions" // subscriptions and log levels of sessions that the gateway itself serves

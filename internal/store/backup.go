@@ -49,7 +49,7 @@ func (db *DB) Backup(ctx context.Context, w io.Writer) error {
 		return err
 	}
 	for _, table := range durable() {
-		if err := each(ctx, db.Backend, table, "", func(row Row) error { return write(backupLine{Table: table, Row: &row}) }); err != nil {
+		if err := each(ctx, db.Backend, table, func(row Row) error { return write(backupLine{Table: table, Row: &row}) }); err != nil {
 			return err
 		}
 	}
@@ -180,7 +180,7 @@ func (db *DB) changes(ctx context.Context, table Name, rows []Row) ([]Row, error
 	if table == Meta || table == Revocations || table == Switches || table == AuditEvents || table == AuditRefusals {
 		return writes, nil
 	}
-	err := each(ctx, db.Backend, table, "", func(row Row) error {
+	err := each(ctx, db.Backend, table, func(row Row) error {
 		if !restored[row.ID] {
 			writes = append(writes, Row{ID: row.ID})
 		}

@@ -14,10 +14,9 @@ import (
 	"time"
 
 	bolt "go.etcd.io/bbolt"
-)
 
-// FileName is the name of the embedded store in data_dir.
-const FileName = "mcpgw.db"
+	"github.com/mcpgw/mcpgw/internal/config"
+)
 
 // ErrLocked means that another process has the embedded store open.
 var ErrLocked = errors.New("the store is in use by another mcpgw")
@@ -35,7 +34,7 @@ func OpenBolt(dir string, log *slog.Logger) (*Bolt, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, fmt.Errorf("data_dir: %w", err)
 	}
-	path := filepath.Join(dir, FileName)
+	path := filepath.Join(dir, config.StoreFile)
 	db, err := openChecked(path, log)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)

@@ -15,6 +15,8 @@ import (
 	"github.com/go-json-experiment/json"
 	bolt "go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
+
+	"github.com/mcpgw/mcpgw/internal/config"
 )
 
 // firstStartBytes is more than a first start writes.
@@ -52,7 +54,7 @@ func openFile(path string, readOnly bool) (db *bolt.DB, err error) {
 
 // create makes the file under another name first, so that a full disk or a crash leaves none that is half made.
 func create(path string) error {
-	f, err := os.CreateTemp(filepath.Dir(path), "."+FileName+"-*")
+	f, err := os.CreateTemp(filepath.Dir(path), "."+config.StoreFile+"-*")
 	if err != nil {
 		return err
 	}

@@ -158,9 +158,9 @@ func (db *DB) open(table Name, id string, stored []byte) (plain []byte, stale bo
 	return plain, stale, nil
 }
 
-// each calls visit for every row of a table whose id starts with prefix.
-func each(ctx context.Context, backend Backend, table Name, prefix string, visit func(Row) error) error {
-	for q := (Query{Prefix: prefix, Limit: 500}); ; {
+// each calls visit for every row of a table.
+func each(ctx context.Context, backend Backend, table Name, visit func(Row) error) error {
+	for q := (Query{Limit: 500}); ; {
 		rows, err := backend.List(ctx, table, q)
 		if err != nil || len(rows) == 0 {
 			return err
@@ -191,7 +191,7 @@ func (db *DB) rotate(ctx context.Context, probe []byte) error {
 // reseal does the meta table last, so that the new secret alone opens the store only once it opens every row.
 func (db *DB) reseal(ctx context.Context) error {
 	for _, table := range slices.Concat(Names()[1:], db.witnessTables()[1:], []Name{Meta}) {
-		err := each(ctx, db.Backend, table, "", func(row Row) error {
+		err := each(ctx, db.Backend, table, func(row Row) error {
 			plain, stale, err := db.open(table, row.ID, row.Value)
 			if err != nil && !slices.Contains(durable(), table) { // a replica with an outdated secret has left it
 				return nil

@@ -35,7 +35,7 @@ func OpenConfigured(ctx context.Context, cfg *config.Config, log *slog.Logger) (
 	}
 	if b, embedded := backend.(*Bolt); embedded && err == nil {
 		if err = b.checkGuards(db); err != nil {
-			err = fmt.Errorf("%s: %w (%w)", filepath.Join(cfg.DataDir, FileName), ErrDamaged, err)
+			err = fmt.Errorf("%s: %w (%w)", filepath.Join(cfg.DataDir, config.StoreFile), ErrDamaged, err)
 		}
 	} else if embedded && errors.Is(err, ErrWrongSecret) {
 		err = fmt.Errorf("%w. If the secret is right, the file is damaged; move it aside and restore a backup", err)

@@ -7,7 +7,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/refusal"
 )
 
-// Quota bounds how often strangers may do something that costs the gateway work or storage.
+// Quota bounds how often something may happen that costs the gateway work or storage.
 type Quota struct {
 	What   string // in the plural, such as "registrations"
 	Limit  float64

@@ -54,7 +54,7 @@ type witness struct {
 func CheckNotMistaken(cfg *config.Config) error {
 	path := filepath.Join(cfg.DataDir, witnessFile)
 	_, noRedis := os.Stat(path)
-	if _, noEmbedded := os.Stat(filepath.Join(cfg.DataDir, FileName)); cfg.Redis != nil || noRedis != nil || noEmbedded == nil {
+	if _, noEmbedded := os.Stat(filepath.Join(cfg.DataDir, config.StoreFile)); cfg.Redis != nil || noRedis != nil || noEmbedded == nil {
 		return nil
 	}
 	return fmt.Errorf("the gateway here last used Redis; set REDIS_URL and MCPGW_SECRET_KEY, or delete %s to start an embedded store", path)

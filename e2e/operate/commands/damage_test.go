@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
-	"github.com/mcpgw/mcpgw/internal/store"
+	"github.com/mcpgw/mcpgw/internal/config"
 )
 
 func TestADamagedStoreIsRefusedWithARemedyAndLeftAsItIs(t *testing.T) {
@@ -17,7 +17,7 @@ func TestADamagedStoreIsRefusedWithARemedyAndLeftAsItIs(t *testing.T) {
 	s.run("keys create kept")
 	s.run("kill-switch on all")
 	s.run("backup saved")
-	path := filepath.Join(s.dir, ".mcpgw", store.FileName)
+	path := filepath.Join(s.dir, ".mcpgw", config.StoreFile)
 	whole, err := os.ReadFile(path)
 	gwtest.Must(t, err)
 	page := os.Getpagesize()
@@ -66,7 +66,7 @@ func TestAFullDiskAtTheFirstStartLeavesNoStoreBehind(t *testing.T) {
 		cmd := gwtest.Command(t, "prlimit", "--fsize="+size, gwtest.Binary(t), "keys", "create", "first")
 		cmd.Dir, cmd.Env = s.dir, []string{}
 		out, err := cmd.CombinedOutput()
-		if left, _ := filepath.Glob(filepath.Join(s.dir, ".mcpgw", "*"+store.FileName+"*")); err == nil || len(left) > 0 {
+		if left, _ := filepath.Glob(filepath.Join(s.dir, ".mcpgw", "*"+config.StoreFile+"*")); err == nil || len(left) > 0 {
 			t.Errorf("with room for %s bytes: %v, %s, and %v is left", size, err, out, left)
 		}
 		s.run("keys create second")
@@ -77,6 +77,6 @@ func TestTheFirstToFindTheStoreMissingSaysSo(t *testing.T) {
 	t.Parallel()
 	s := newSite(t, demo, "MCPGW_SECRET_KEY="+gwtest.MasterSecret)
 	s.run("keys create first")
-	gwtest.Must(t, os.Remove(filepath.Join(s.dir, ".mcpgw", store.FileName)))
+	gwtest.Must(t, os.Remove(filepath.Join(s.dir, ".mcpgw", config.StoreFile)))
 	s.run("keys list", "a new store begins where there was one")
 }

@@ -149,13 +149,13 @@ func (p *Pins) news(tools []*catalog.Item) map[string]*Version {
 	return news
 }
 
-// Observe notes and audits how tools that a server has just listed differ from its record, which it returns.
+// Observe notes and audits how tools that a server has just listed differ from its record.
 // Each version is audited once, as tool_changed or tool_added.
-func (b *Book) Observe(ctx context.Context, server string, tools []*catalog.Item) (*Pins, error) {
+func (b *Book) Observe(ctx context.Context, server string, tools []*catalog.Item) error {
 	pins, err := b.Get(ctx, server)
 	// Past the quota a difference goes unrecorded for a while. It is still not approved.
 	if pins == nil || len(pins.news(tools)) == 0 || changesPerServer.Take(ctx, b.db, server) != nil {
-		return pins, err
+		return err
 	}
 	var news map[string]*Version
 	err = b.update(ctx, server, observed, func(stored *Pins) (*Pins, error) {
@@ -178,7 +178,7 @@ func (b *Book) Observe(ctx context.Context, server string, tools []*catalog.Item
 			b.trail.Record(audit.Event{Type: kind, Server: server, Target: name, Detail: "digest " + news[name].Digest})
 		}
 	}
-	return pins, err
+	return err
 }
 
 // Approve accepts the pending version of a tool. If digest is set, that must still be the pending one, so that what is

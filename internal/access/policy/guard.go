@@ -99,7 +99,7 @@ func (g *Guard) Observe(ctx context.Context, tools []*catalog.Item, whole bool) 
 		err = g.Pins.Begin(ctx, g.Settings.Slug, tools)
 	}
 	if err == nil && g.pinned() {
-		_, err = g.Pins.Observe(ctx, g.Settings.Slug, tools)
+		err = g.Pins.Observe(ctx, g.Settings.Slug, tools)
 	}
 	if !g.blocks() {
 		return nil

@@ -13,7 +13,7 @@ import (
 type Client struct {
 	Info         rpc.Object `json:"i,omitempty"`
 	Capabilities rpc.Object `json:"c,omitempty"`
-	Version      string     `json:"v,omitempty"` // of the legacy era
+	Version      string     `json:"v,omitempty"`
 	Modern       bool       `json:"m,omitzero"`
 	LogLevel     string     `json:"l,omitempty"`
 	// Profile is the same for clients that a server cannot tell apart by what they say.

@@ -16,9 +16,6 @@ import (
 	"github.com/mcpgw/mcpgw/internal/refusal"
 )
 
-// metaPrefix starts the keys of _meta that only the gateway may set. The rest of a key is a header's name in lower case.
-const metaPrefix = "mcpgw/"
-
 // processLink is a local command. It has no headers, so the caller's identity travels in each message's _meta.
 // A root is a path on the gateway's host, so with roots: none, no root of a caller's gets through here.
 type processLink struct {
@@ -64,7 +61,7 @@ func (l *processLink) send(ctx context.Context, r *Request, m *rpc.Message, _ Si
 		if err != nil {
 			return nil, err
 		} else if who != "" {
-			m.Params = m.Params.WithMeta(metaPrefix+strings.ToLower(l.Settings.Identity.HeaderName), rpc.Raw(who))
+			m.Params = m.Params.WithMeta(rpc.MetaOfHeader(l.Settings.Identity.HeaderName), rpc.Raw(who))
 		}
 	}
 	if err := l.process.Send(ctx, m); err != nil && ctx.Err() == nil {
@@ -76,7 +73,7 @@ func (l *processLink) send(ctx context.Context, r *Request, m *rpc.Message, _ Si
 // vet removes what a client may not tell a process, in any spelling that the process might read.
 func (l *processLink) vet(o rpc.Object) rpc.Object {
 	meta, answers := o.Object("_meta"), o.Object("inputResponses")
-	maps.DeleteFunc(meta, func(key string, _ jsontext.Value) bool { return strings.HasPrefix(strings.ToLower(key), metaPrefix) })
+	maps.DeleteFunc(meta, func(key string, _ jsontext.Value) bool { return strings.HasPrefix(strings.ToLower(key), rpc.MetaOwn) })
 	if o = o.Without("_meta"); l.Settings.Roots == config.RootsNone {
 		if capabilities := meta.Object(rpc.MetaCapabilities); capabilities != nil {
 			meta[rpc.MetaCapabilities] = capabilities.Without("roots").Raw()

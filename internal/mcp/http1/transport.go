@@ -42,10 +42,7 @@ type Transport struct {
 
 // New returns a transport to the origin of target, with the settings of standard.
 func New(target *url.URL, standard *http.Transport) *Transport {
-	t := &Transport{standard: standard, origin: target, address: target.Host, tls: standard.TLSClientConfig.Clone()}
-	if target.Port() == "" {
-		t.address = net.JoinHostPort(target.Hostname(), map[string]string{"http": "80", "https": "443"}[target.Scheme])
-	}
+	t := &Transport{standard: standard, origin: target, address: net.JoinHostPort(target.Hostname(), egress.Port(target)), tls: standard.TLSClientConfig.Clone()}
 	proxy, err := standard.Proxy(&http.Request{URL: target})
 	t.eligible = canPeek && proxy == nil && err == nil && isPlainHost(target.Host)
 	if t.eligible && target.Scheme == "http" {

@@ -115,6 +115,17 @@ func parseObject(raw []byte, most int) Object {
 	return o
 }
 
+// Names returns the names of a valid object's members, each once, in the order in which they are first written.
+func Names(raw []byte) (names []string) {
+	seen := map[string]bool{}
+	members(raw, maxDepth, func(name, _ []byte, _ int) {
+		if !seen[string(name)] && len(names) < MaxMembers {
+			seen[string(name)], names = true, append(names, string(name))
+		}
+	})
+	return names
+}
+
 // members shows each member of an object to visit, with the offset of its end, and reports whether raw is that object and
 // nothing more, of at most so many levels.
 func members(raw []byte, depth int, visit func(name, value []byte, end int)) bool {

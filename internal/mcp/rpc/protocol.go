@@ -48,6 +48,12 @@ const (
 	MetaTask         = "io.modelcontextprotocol/related-task"
 )
 
+// MetaOwn starts the keys of _meta that only the gateway may set.
+const MetaOwn = "mcpgw/"
+
+// MetaOfHeader returns the key of _meta that stands for a header at a local command.
+func MetaOfHeader(name string) string { return MetaOwn + strings.ToLower(name) }
+
 // The newest revision of each era. The legacy era has sessions and a handshake; the modern one is stateless.
 const (
 	LegacyVersion = "2025-11-25"

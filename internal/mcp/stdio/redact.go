@@ -38,7 +38,7 @@ func (r *redactor) stderr(source io.Reader) io.Reader {
 // note learns the caller's token from a message that forwards it.
 func (r *redactor) note(m *rpc.Message) {
 	if id := r.settings.Identity; id != nil && id.Method == config.IdentityBearer {
-		if token, ok := strings.CutPrefix(m.Params.Object("_meta").String("mcpgw/"+strings.ToLower(id.HeaderName)), "Bearer "); ok {
+		if token, ok := strings.CutPrefix(m.Params.Object("_meta").String(rpc.MetaOfHeader(id.HeaderName)), "Bearer "); ok {
 			r.output.Note(token)
 			r.errors.Note(token)
 		}

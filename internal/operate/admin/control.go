@@ -10,6 +10,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/access/switches"
 	"github.com/mcpgw/mcpgw/internal/config"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/rights"
 )
 
 // SwitchChange names a kill switch.
@@ -34,7 +35,7 @@ func (r *Reach) maySwitch(c *SwitchChange) error {
 	if r.Whole || c.Scope == switches.Organisation && c.Name == r.Organisation || c.Scope == switches.Workspace && r.covers(c.Name) {
 		return nil
 	}
-	return confined()
+	return rights.ErrConfined()
 }
 
 // filedUnder returns the workspace whose readers may see the audit event of a switch, or "" for gateway-wide readers alone.
@@ -102,7 +103,7 @@ func (s *Service) Lift(ctx context.Context, r *Reach, c *SwitchChange) (*Done, e
 		return nil, err
 	}
 	if !r.Whole {
-		return nil, confined()
+		return nil, rights.ErrConfined()
 	}
 	sw := &switches.Switch{Scope: c.Scope, Name: c.Name}
 	if err := s.Board.Lift(ctx, sw); err != nil {

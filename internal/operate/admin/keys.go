@@ -11,6 +11,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/inbound/accounts"
 	"github.com/mcpgw/mcpgw/internal/inbound/revocation"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/rights"
 )
 
 const maxOwnKeys = 20
@@ -139,7 +140,7 @@ func (s *Service) placeKey(ctx context.Context, r *Reach, spec *config.APIKey) (
 		spec.Workspace = cmp.Or(spec.Workspace, r.caller.Workspace)
 	}
 	if !r.covers(spec.Workspace) {
-		return nil, confined()
+		return nil, rights.ErrConfined()
 	}
 	return u, nil
 }

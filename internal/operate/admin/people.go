@@ -16,6 +16,7 @@ import (
 	"github.com/mcpgw/mcpgw/internal/inbound/accounts"
 	"github.com/mcpgw/mcpgw/internal/inbound/grants"
 	"github.com/mcpgw/mcpgw/internal/refusal"
+	"github.com/mcpgw/mcpgw/internal/rights"
 	"github.com/mcpgw/mcpgw/internal/store"
 	"github.com/mcpgw/mcpgw/serverauth"
 )
@@ -52,7 +53,7 @@ func (s *Service) People(ctx context.Context, r *Reach, search string, p Paging)
 // It is for the whole gateway alone, since a sign-in does not say whose workspace it is in.
 func (s *Service) people(ctx context.Context, r *Reach, id string) (map[caller.Person]*Person, error) {
 	if !r.Whole {
-		return nil, confined()
+		return nil, rights.ErrConfined()
 	}
 	people, local := map[caller.Person]*Person{}, map[string]*Person{}
 	users, usersErr := s.Auth.Accounts.Users(ctx, "", 0, func(*config.User) bool { return true })

@@ -53,10 +53,6 @@ func (s *Service) Own(c *caller.Caller) *Reach {
 	return &Reach{caller: c, acts: &c.Rights, cfg: s.Config, self: true}
 }
 
-func confined() error {
-	return refusal.Newf(refusal.MissingRole, "This concerns more of the gateway than the caller administers")
-}
-
 // covers reports whether the reach includes what belongs to a workspace.
 func (r *Reach) covers(workspace string) bool { return r.Includes(r.cfg, workspace) }
 
@@ -132,7 +128,7 @@ func (s *Service) mayActAs(ctx context.Context, r *Reach, u *accounts.User) erro
 		return k.BelongsTo(u.Person()) && r.mayEnd(directory.RightsOfKey(k, u)) != nil
 	})
 	if err == nil && (len(beyond) > 0 || s.oversees(r, u) != nil) {
-		return confined()
+		return rights.ErrConfined()
 	}
 	return err
 }

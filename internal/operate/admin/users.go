@@ -97,7 +97,7 @@ func (s *Service) shape(r *Reach, u *accounts.User, change *UserChange) error {
 	}
 	// Claims, of which the email address is one, open tools.
 	if !r.covers(u.Workspace) || (change.Claims != nil || u.Email != before.Email) && !r.acts.Can(rights.Administer) {
-		return confined()
+		return rights.ErrConfined()
 	}
 	if err := cmp.Or(s.mayGive(r, &before), r.mayClaim(change.Claims), s.Auth.Accounts.CheckUser(u)); err != nil {
 		return err
@@ -170,7 +170,7 @@ func (s *Service) UpdateUser(ctx context.Context, r *Reach, name string, change 
 	case change.Name != "" && change.Name != name:
 		return nil, refusal.Newf(refusal.BadRequest, "A user cannot be renamed")
 	case change.Password != "" && !r.acts.Can(rights.Administer): // a password opens the user's connections
-		return nil, confined()
+		return nil, rights.ErrConfined()
 	}
 	if err := cmp.Or(s.mayActAs(ctx, r, u), s.checkLogins(ctx, r, name, change)); err != nil {
 		return nil, err

@@ -1,7 +1,6 @@
 package console
 
 import (
-	"bytes"
 	"cmp"
 	"net/url"
 	"slices"
@@ -44,31 +43,16 @@ func formOf(schema jsontext.Value) *toolForm {
 	root, form := rpc.ParseObject(schema), &toolForm{}
 	top := plain(root, root)
 	properties, required := top.Object("properties"), rpc.Strings(top["required"], maxFields)
-	if len(properties) > maxFields {
+	names := rpc.Names(top["properties"]) // in the order that their author chose
+	if len(names) > maxFields {
 		return &toolForm{AsJSON: true}
 	}
-	for _, name := range memberNames(top["properties"]) {
+	for _, name := range names {
 		f := fieldOf(root, properties.Object(name))
 		f.Argument, f.Name, f.Required = name, "arg."+url.QueryEscape(name), slices.Contains(required, name)
 		form.Fields = append(form.Fields, f)
 	}
 	return form
-}
-
-// memberNames returns those of an object in the order in which they are written, which is the order that their author chose.
-func memberNames(object jsontext.Value) (names []string) {
-	in := jsontext.NewDecoder(bytes.NewReader(object), jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true))
-	if start, err := in.ReadToken(); err != nil || start.Kind() != '{' {
-		return nil
-	}
-	for in.PeekKind() == '"' && len(names) < maxFields {
-		token, _ := in.ReadToken() // the schema is valid JSON
-		if name := token.String(); !slices.Contains(names, name) {
-			names = append(names, name)
-		}
-		_ = in.SkipValue()
-	}
-	return names
 }
 
 func fieldOf(root, property rpc.Object) *field {

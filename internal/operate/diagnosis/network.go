@@ -1,7 +1,6 @@
 package diagnosis
 
 import (
-	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -17,10 +16,6 @@ import (
 	"github.com/mcpgw/mcpgw/internal/mcp/relay"
 )
 
-func port(u *url.URL) string {
-	return cmp.Or(u.Port(), map[string]string{"http": "80", "https": "443"}[u.Scheme])
-}
-
 // Network tries DNS, TCP and TLS in turn, and reports whether all of them work.
 func (l *List) Network(ctx context.Context, u *url.URL, settings *config.ServerTLS) bool {
 	if proxy, _ := http.ProxyFromEnvironment(&http.Request{URL: u}); proxy != nil {
@@ -33,7 +28,7 @@ func (l *List) Network(ctx context.Context, u *url.URL, settings *config.ServerT
 	if !l.Result("DNS", strings.Join(addresses, ", "), err, "Check the host name in url, and this machine's resolver. Behind a proxy, set HTTPS_PROXY.") {
 		return false
 	}
-	address := net.JoinHostPort(u.Hostname(), port(u))
+	address := net.JoinHostPort(u.Hostname(), egress.Port(u))
 	conn, err := (&net.Dialer{}).DialContext(ctx, "tcp", address)
 	if !l.Result("TCP", address, err, "Check that the server runs, the port in url, and any firewall in between.") {
 		return false
@@ -73,7 +68,7 @@ func (l *List) PublicURL(ctx context.Context, cfg *config.Config, keyID string, 
 		l.Add("public_url", Warning, err.Error(), "Clients must trust the certificate of public_url.")
 	case serving || noName:
 		l.Add("public_url", Failed, fmt.Sprintf("%s does not lead to this gateway: %v", cfg.PublicURL, err), remedy)
-	case config.IsLoopback(u.Hostname()) && port(u) != listenPort:
+	case config.IsLoopback(u.Hostname()) && egress.Port(u) != listenPort:
 		l.Add("public_url", Failed, fmt.Sprintf("no gateway answers at %s, and this one would listen on port %s", cfg.PublicURL, listenPort), remedy)
 	default:
 		l.Add("public_url", Skipped, "the gateway is not running", "")

@@ -1,15 +1,12 @@
 package importer
 
 import (
-	"bytes"
 	"cmp"
 	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
 	"time"
-
-	"github.com/go-json-experiment/json/jsontext"
 
 	"github.com/mcpgw/mcpgw/internal/access/policy"
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
@@ -76,7 +73,7 @@ func opencodeRules(root rpc.Object) (rules []rule) {
 	}
 	for _, block := range []string{"tools", "permission"} {
 		members := root.Object(block)
-		for _, pattern := range namesInOrder(root[block]) {
+		for _, pattern := range rpc.Names(root[block]) {
 			effect := textOf(members[pattern])
 			if byInput := members.Object(pattern); byInput != nil {
 				effect = byInput.String("*")
@@ -94,21 +91,6 @@ func opencodeRules(root rpc.Object) (rules []rule) {
 		}
 	}
 	return rules
-}
-
-func namesInOrder(object jsontext.Value) (names []string) {
-	decoder := jsontext.NewDecoder(bytes.NewReader(object), jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true))
-	if open, err := decoder.ReadToken(); err != nil || open.Kind() != '{' {
-		return nil
-	}
-	for decoder.PeekKind() == '"' {
-		name, _ := decoder.ReadValue() // the file has been parsed
-		names = append(names, textOf(name))
-		if decoder.SkipValue() != nil {
-			break
-		}
-	}
-	return names
 }
 
 // remainders returns the patterns for what may follow the prefix in a name that the pattern matches.

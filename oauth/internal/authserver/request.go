@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/mcpgw/mcpgw/internal/config"
+	"github.com/mcpgw/mcpgw/internal/egress"
 	"github.com/mcpgw/mcpgw/internal/pages"
 	"github.com/mcpgw/mcpgw/internal/refusal"
 	"github.com/mcpgw/mcpgw/internal/rights"
@@ -129,14 +130,8 @@ func (s *Server) parseResource(values []string) (target, error) {
 func (s *Server) isOwnOrigin(u *url.URL) bool {
 	public, _ := url.Parse(s.cfg.PublicURL) // the config has checked it
 	host := strings.ToLower(u.Hostname())
-	port := func(u *url.URL) string {
-		if u.Port() == "443" && u.Scheme == "https" || u.Port() == "80" && u.Scheme == "http" {
-			return ""
-		}
-		return u.Port()
-	}
 	sameHost := host == public.Hostname() || config.IsLoopback(host) && config.IsLoopback(public.Hostname())
-	return sameHost && u.Scheme == public.Scheme && port(u) == port(public) || slices.Contains(s.cfg.AllowedHosts, host)
+	return sameHost && u.Scheme == public.Scheme && egress.Port(u) == egress.Port(public) || slices.Contains(s.cfg.AllowedHosts, host)
 }
 
 // response returns the URL that takes params back to the client. iss is always there, whether or not it is advertised.
