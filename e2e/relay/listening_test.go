@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
 )
@@ -98,4 +99,33 @@ func TestAClientThatLeavesDuringTheBodyOfASubscriptionIsNoFault(t *testing.T) {
 		t.Errorf("%d of %d are logged as gone", gone, clients)
 	}
 	up.WantSeen(0)
+}
+
+func TestTheTimeoutEndsOnlyAListeningRequestWhoseStreamDoesNotOpen(t *testing.T) {
+	t.Parallel()
+	const timeout = time.Second
+	g, _ := start(t, discoverable(func(w http.ResponseWriter, r *http.Request) {
+		switch r.Header.Get("Last-Event-Id") {
+		case "quiet":
+			emit(w, progress)
+			time.Sleep(timeout * 3 / 2)
+			emit(w, progress)
+		case "slow":
+			w.Header().Set("Content-Type", "application/json")
+			for range 15 {
+				fmt.Fprint(w, " ")
+				_ = http.NewResponseController(w).Flush()
+				time.Sleep(timeout / 10)
+			}
+			fmt.Fprint(w, result)
+		default:
+			<-r.Context().Done()
+		}
+	}), "timeout: "+timeout.String())
+	listen := func(how string) *gwtest.Reply {
+		return g.Post(path, anaKey, listenBody, "Mcp-Method", "subscriptions/listen", "Last-Event-Id", how)
+	}
+	listen("quiet").Want(200, progress+progress)
+	listen("slow").Want(200, result)
+	listen("never").Want(504)
 }

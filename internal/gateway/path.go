@@ -125,17 +125,18 @@ func (g *Gateway) run(ctx context.Context, f *flight, at target) (*stream, error
 	defer g.settle(ctx, v, w, x.Visit.RequestID)
 
 	// Send it on with the server's own credential, and pass the reply back.
-	if !m.listens {
-		w.Heard = func() { silence.Reset(timeout) }
+	w.Heard = func() { silence.Reset(timeout) }
+	var open *stream
+	relayed := d.turn == nil && v.instead == nil
+	if relayed {
+		open, v.instead, err = g.relay(ctx, w, d, m)
 	}
-	if d.turn == nil && v.instead == nil {
-		var open *stream
-		if open, v.instead, err = g.relay(ctx, w, d, m); v.instead == nil {
-			return open, err
-		}
-	}
-	if m.listens {
+	if m.listens { // from here on, it may be silent for days
 		silence.Stop()
+		w.Heard = nil
+	}
+	if relayed && v.instead == nil {
+		return open, err
 	}
 	return nil, g.translate(ctx, w, d, m, v.instead)
 }
