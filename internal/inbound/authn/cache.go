@@ -62,6 +62,6 @@ func (a *Authenticator) cached(ctx context.Context, key cacheKey, address string
 		a.cache.Remove(key)
 		return nil, err
 	}
-	a.cache.Add(key, cacheEntry{c, until}, bytesOf(c), rights.Sooner(until, now.Add(knownFor)))
+	a.cache.Add(key, cacheEntry{c, until}, bytesOf(c), rights.Sooner(c.Expires, now.Add(knownFor)))
 	return c, nil
 }

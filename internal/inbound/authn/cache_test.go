@@ -107,6 +107,28 @@ func TestTheCacheIsBounded(t *testing.T) {
 	}
 }
 
+func TestALargeCacheKeepsATokenThatIsOnlyDueForACheck(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a := newAuthenticator(t, "secret: "+sharedSecret)
+		a.cache.Resize(100_000)
+		arrive := func(tokens int) {
+			for range tokens {
+				_, err := a.Authenticate(t.Context(), a.attempt("org", hs256(t, time.Hour)))
+				must(t, err)
+			}
+		}
+		arrive(10_100)
+		time.Sleep(2 * store.Trust)
+		if arrive(10); a.cache.Len() != 10_110 {
+			t.Errorf("after two minutes, %d of 10,110 tokens are known", a.cache.Len())
+		}
+		time.Sleep(knownFor)
+		if arrive(10); a.cache.Len() >= 10_110 {
+			t.Errorf("after %s, the cache has not shrunk: %d", knownFor, a.cache.Len())
+		}
+	})
+}
+
 func TestPastTheFailureLimitOnlyUnseenTokensAreSlowed(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		a := newAuthenticator(t, "secret: "+sharedSecret)
