@@ -293,3 +293,14 @@ func TestReplicasTakeEachOthersWordForASignatureForAMinuteAtMost(t *testing.T) {
 		t.Errorf("the proof is kept for %d seconds", seconds)
 	}
 }
+
+func TestASignedTokenGetsInWhileRedisIsFull(t *testing.T) {
+	t.Parallel()
+	idp, up, redis := gwtest.NewIdP(t), gwtest.NewUpstream(t, nil), gwtest.NewRedis(t)
+	g := gwtest.Start(t, fmt.Sprintf("servers: {up: {url: %q, jwt_validation: {jwksUri: %q}}}", up.URL, idp.URL+"/jwks"), gwtest.RedisEnv(redis.URL))
+	redis.Do("CONFIG", "SET", "maxmemory", 1)
+	token := idp.Token(`{}`)
+	g.Call("up", token[:len(token)-8]+"AAAAAAAA", "echo").Want(401)
+	g.Call("up", token, "echo").Want(200)
+	up.WantSeen(1)
+}

@@ -227,9 +227,12 @@ func (v *Validator) prove(ctx context.Context, text string, parsed *jose.Token) 
 		p.Until = expires
 	}
 	if share && time.Until(p.Until) > time.Second {
-		err = v.shared.Put(ctx, id, p)
+		// A signature is cheap to check again, so a full store keeps nobody out whom it proves.
+		if err := v.shared.Put(ctx, id, p); err != nil && introspected {
+			return nil, err
+		}
 	}
-	return p, err
+	return p, nil
 }
 
 // verify checks a JWT's signature and form. Its typ may be absent, JWT or at+jwt, with or without "application/".
