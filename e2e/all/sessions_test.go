@@ -114,6 +114,35 @@ func TestNoCallOvertakesItsClientsLogLevel(t *testing.T) {
 	calls.Wait()
 }
 
+func TestALogLevelThatABusyServerTakesLateIsNotGivenUp(t *testing.T) {
+	t.Parallel()
+	var cancelled atomic.Bool
+	called := make(chan struct{})
+	up := gwtest.NewUpstream(t, func(w http.ResponseWriter, r *http.Request) {
+		body, _ := io.ReadAll(r.Body)
+		switch r.Body = io.NopCloser(bytes.NewReader(body)); gwtest.Field(body, "method") {
+		case rpc.Initialize:
+			w.Header().Set("Content-Type", "application/json")
+			fmt.Fprintf(w, `{"jsonrpc":"2.0","id":%s,"result":{"protocolVersion":"2025-11-25","capabilities":{"tools":{},"logging":{}}}}`, gwtest.Field(body, "id"))
+			return
+		case rpc.SetLevel:
+			<-called
+			return
+		case "notifications/cancelled": // after which a process would be pinged, and ended if it were still busy
+			cancelled.Store(true)
+		case rpc.ToolsCall:
+			close(called)
+			time.Sleep(200 * time.Millisecond) // a slow server
+		}
+		gwtest.Tools("echo")(w, r)
+	})
+	c := connect(&gwtest.Start(t, people+fmt.Sprintf("servers: {up: {url: %q}}", up.URL)).Client, legacy, "/mcp", anaKey)
+	c.send(rpc.SetLevel, `{"level":"debug"}`).Want(http.StatusOK)
+	if c.call("up__echo").Want(http.StatusOK, "called echo"); cancelled.Load() {
+		t.Error("the gateway has cancelled the log level")
+	}
+}
+
 func TestCallIsLoggedAndCountedOnceUnderItsServer(t *testing.T) {
 	t.Parallel()
 	g := gwtest.Start(t, statefulConfig(newStateful(t), ""))

@@ -137,7 +137,8 @@ func (s *session) call(ctx context.Context, r *Request, out Sink) (rpc.Object, e
 	}
 	// In the legacy era, a connection that drops cancels nothing. Only a process must hear of it, in case it hangs.
 	dropped := s.pool.dial == nil && !r.Client.Modern && errors.Is(context.Cause(ctx), context.Canceled)
-	if ctx.Err() != nil && !dropped && r.Method != rpc.Initialize && r.Method != rpc.Ping {
+	// A log level that is no longer waited for still stands, and the call that follows it finds out whether the server hangs.
+	if ctx.Err() != nil && !dropped && r.Method != rpc.Initialize && r.Method != rpc.Ping && r.Method != rpc.SetLevel {
 		go s.abandon(p.id, r.Inquire(rpc.Ping, nil))
 	}
 	return nil, err
