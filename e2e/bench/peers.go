@@ -35,6 +35,11 @@ const (
 	listedTools = 20
 )
 
+// smallCallAt returns the small call as it is made on /mcp, to the server with a number.
+func smallCallAt(server int) string {
+	return strings.Replace(smallCall, "get_weather", fmt.Sprintf("s%d__get_weather", server), 1)
+}
+
 func largeCall() string {
 	return strings.Replace(smallCall, "Lisbon", strings.Repeat("A long text. ", 1<<20/13), 1)
 }
@@ -43,7 +48,7 @@ func largeCall() string {
 func greeting(request []byte) string {
 	switch {
 	case bytes.Contains(request, []byte(`"method":"initialize"`)):
-		return `{"jsonrpc":"2.0","id":1,"result":{"protocolVersion":"2025-11-25","capabilities":{"tools":{}}}}`
+		return `{"jsonrpc":"2.0","id":1,"result":{"protocolVersion":"2025-11-25","capabilities":{"tools":{"listChanged":true}}}}`
 	case bytes.Contains(request, []byte(`"method":"tools/list"`)):
 		tools := make([]string, listedTools)
 		for i := range tools {
@@ -56,7 +61,7 @@ func greeting(request []byte) string {
 	return ""
 }
 
-// serveUpstream answers every call in the shape that its Accept header asks for, and holds every GET open.
+// upstream answers every call in the shape that its Accept header asks for, and holds every GET open.
 func upstream() http.Handler {
 	large := strings.Replace(smallResult, "Lisbon", strings.Repeat("A long text. ", 1<<20/13), 1)
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {

@@ -6,15 +6,13 @@ import (
 	"fmt"
 	"io"
 	"slices"
-	"strings"
 	"time"
 )
 
 const (
-	path        = "/s0/mcp"
-	idleStreams = 5000
-	coldTokens  = 15_000
-	fixedRate   = 1000 // calls a second
+	path       = "/s0/mcp"
+	coldTokens = 15_000
+	fixedRate  = 1000 // calls a second
 )
 
 func one(name string, proxy *process, request []byte) *entrant {
@@ -62,13 +60,12 @@ func (l *lab) cost() error {
 }
 
 // session opens one at a path, and returns what makes a request in it.
-func (l *lab) session(gateway *process, path string) (func(body string) []byte, error) {
+func (l *lab) session(gateway *process, path, token string) (func(body string) []byte, error) {
 	c, err := l.dial(gateway)
 	if err != nil {
 		return nil, err
 	}
 	defer c.Close()
-	token := l.token()
 	header, err := c.call(request(path, token, initialize))
 	return func(body string) []byte {
 		return request(path, token, body, "Mcp-Session-Id", header.Get("Mcp-Session-Id"))
@@ -84,12 +81,12 @@ func (l *lab) pair(s setup, path string) (bare, gateway *entrant, err error) {
 	}
 	call := request(path, l.token(), smallCall)
 	if path == "/mcp" || s.local {
-		inSession, err := l.session(gw, path)
+		inSession, err := l.session(gw, path, l.token())
 		if err != nil {
 			return nil, nil, err
 		}
 		if call = inSession(smallCall); !s.local {
-			call = inSession(strings.Replace(smallCall, "get_weather", "s7__get_weather", 1))
+			call = inSession(smallCallAt(7))
 		}
 	}
 	return one("bare Go proxy", proxy, call), one("mcpgw", gw, call), nil
@@ -125,7 +122,7 @@ func (l *lab) list() error {
 	if err != nil {
 		return err
 	}
-	inSession, err := l.session(gateway.proxy, "/mcp")
+	inSession, err := l.session(gateway.proxy, "/mcp", l.token())
 	if err != nil {
 		return err
 	}
@@ -271,75 +268,4 @@ func (l *lab) pace(e *entrant) error {
 		}
 	}
 	return nil
-}
-
-func (l *lab) streams() error {
-	nginx, bare, gateway, err := l.field()
-	if err != nil {
-		return err
-	}
-	get := request(path, l.token(), "", "Accept", "text/event-stream")
-	entrants := []*entrant{one("nginx", nginx, get), one("bare Go proxy", bare, get), one("mcpgw", gateway, get)}
-	for _, e := range entrants {
-		each, err := l.hold(e, idleStreams)
-		if err != nil {
-			return err
-		}
-		e.results = []float64{each}
-	}
-	fmt.Printf("\nResident memory for each of %d idle streams.\n", idleStreams)
-	for _, e := range entrants {
-		fmt.Printf("  %-52s %6.1f KiB %6.2fx\n", e.name, e.results[0], e.results[0]/entrants[1].results[0])
-	}
-	return nil
-}
-
-// hold opens streams, and returns by how many KiB each makes the proxy grow.
-func (l *lab) hold(e *entrant, streams int) (float64, error) {
-	before := 0.0
-	for n := -10; n < streams; n++ { // the first few bring in the code
-		if n == 0 {
-			before = e.proxy.residentKiB()
-		}
-		c, err := l.dial(e.proxy)
-		if err != nil {
-			return 0, err
-		}
-		defer c.Close()
-		if _, err := c.open(e.requests[0]); err != nil {
-			return 0, err
-		}
-	}
-	time.Sleep(2 * time.Second)
-	return (e.proxy.residentKiB() - before) / float64(streams), nil
-}
-
-// scale tells the cost of a large config from that of a large working set: each size is tried with little of it in use, and with all.
-func (l *lab) scale() error {
-	token := l.token()
-	spread := func(what string, sizes [2]int, start func(int) setup, call func(i int) []byte) error {
-		var entrants []*entrant
-		for _, size := range sizes {
-			for _, used := range slices.Compact([]int{sizes[0], size}) {
-				gateway, err := l.gateway(start(size))
-				if err != nil {
-					return err
-				}
-				e := &entrant{name: fmt.Sprintf("%d %s, %d in use", size, what, used), proxy: gateway}
-				for i := range used {
-					e.requests = append(e.requests, call(i*size/used))
-				}
-				entrants = append(entrants, e)
-			}
-		}
-		return l.race("Small calls that use the "+what+" in turn.", 0, entrants...)
-	}
-	return errors.Join(
-		spread("servers", [2]int{10, 1000}, func(n int) setup { return setup{servers: n} },
-			func(i int) []byte { return request(fmt.Sprintf("/s%d/mcp", i), token, smallCall) }),
-		// With RS256, one core would need two minutes for the first calls alone. It gets the cache that 8 GiB would give it.
-		spread("keys", [2]int{100, 100_000}, func(n int) setup {
-			return setup{keys: n, identity: "algorithm: ES256", top: "limits: {cached_callers: 131072}"}
-		},
-			func(i int) []byte { return request(path, apiKey(i), smallCall) }))
 }
