@@ -155,16 +155,10 @@ func (c *conn) send(r *http.Request, b *body) error {
 	if err != nil {
 		return err
 	}
-	write := func() error {
-		_, err := c.stream.Write(whole)
-		*buf = whole
-		heads.Put(buf)
-		return err
-	}
-	if c.idleUntil.IsZero() { // a new connection is not known to be quiet
-		return write()
-	}
-	return c.peeker.await(write)
+	_, err = c.stream.Write(whole)
+	*buf = whole
+	heads.Put(buf)
+	return err
 }
 
 // appendHead writes the request line and headers. It refuses any that could end a line, and sets the framing itself.

@@ -12,5 +12,3 @@ type peeker struct{}
 func (*peeker) init(net.Conn) {}
 
 func (*peeker) quiet() bool { return false }
-
-func (*peeker) await(send func() error) error { return send() }

@@ -3,7 +3,6 @@
 package http1
 
 import (
-	"cmp"
 	"net"
 	"syscall"
 
@@ -28,16 +27,3 @@ func (p *peeker) init(c net.Conn) {
 
 // quiet reports whether the socket is open and has nothing to read.
 func (p *peeker) quiet() bool { return p.socket != nil && p.socket.Control(p.look) == nil && p.empty }
-
-// await calls send, and then waits until there is something to read. A read would first ask the socket, in vain.
-// It sees only what arrives from now on, so the socket must have been quiet.
-func (p *peeker) await(send func() error) (err error) {
-	sent := false
-	waitErr := p.socket.Read(func(uintptr) (done bool) {
-		if done, sent = sent, true; !done {
-			err = send()
-		}
-		return done || err != nil
-	})
-	return cmp.Or(err, waitErr)
-}

@@ -89,6 +89,21 @@ func TestIdleConnectionThatWentBadIsNotUsed(t *testing.T) {
 	})
 }
 
+func TestAConnectionThatIsClosedJustAsItIsTakenHoldsNoCall(t *testing.T) {
+	each(t, func(r *rig) {
+		p := r.works()
+		closing := &httptrace.ClientTrace{GotConn: func(info httptrace.GotConnInfo) {
+			if !info.Reused { // net/http dials again if it has written nothing
+				go func() { (<-r.requests).reply("not HTTP\r\n\r\n") }()
+				return
+			}
+			_ = p.Conn.(interface{ CloseWrite() error }).CloseWrite()
+			time.Sleep(20 * time.Millisecond) // a goroutine that is held up
+		}}
+		r.start(httptrace.WithClientTrace(r.Context(), closing), http.MethodPost, "call").want("error")
+	})
+}
+
 func TestBytesAfterAReplyNeverAnswerTheNextCall(t *testing.T) {
 	each(t, func(r *rig) {
 		// Between them, the sizes leave the stray bytes in each of the buffers on the way.
