@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	"github.com/mcpgw/mcpgw/e2e/internal/gwtest"
@@ -230,6 +231,30 @@ func TestCachedCallersBoundsTheTokensForServers(t *testing.T) {
 	g.ReloadWith(string(config) + "limits: {cached_callers: 1}\n")
 	if n := exchanges(); n < 5 {
 		t.Errorf("with room for one token, two callers in turn took %d exchanges", n)
+	}
+}
+
+func TestNoCrowdPushesOutTheTokenThatAServersCallersShare(t *testing.T) {
+	t.Parallel()
+	idp, up := gwtest.NewIdP(t), gwtest.NewUpstream(t, nil)
+	var issued atomic.Int32
+	issuer := gwtest.NewUpstream(t, func(w http.ResponseWriter, r *http.Request) {
+		if r.FormValue("grant_type") == "client_credentials" {
+			issued.Add(1)
+		}
+		reply(200, `{"expires_in":3600,"access_token":"issued"}`)(w, r)
+	})
+	g := startGateway(t, people+fmt.Sprintf(`limits: {cached_callers: 1}
+servers:
+  machine: {url: %[1]q, client_credentials: {token_endpoint: %[2]q, client_id: app, client_secret: app-secret}}
+  crm: {url: %[1]q, jwt_validation: {issuer: %[3]q}, token_exchange: {token_endpoint: %[2]q, client_id: app}}
+`, up.URL, issuer.URL+"/token", idp.URL))
+	for range 2 {
+		g.Call("machine", serviceKey, "echo").Want(200, "called echo")
+		g.Call("crm", idp.Token(`{}`), "echo").Want(200, "called echo")
+	}
+	if issued.Load() != 1 {
+		t.Errorf("the shared token was asked for %d times", issued.Load())
 	}
 }
 

@@ -87,6 +87,7 @@ type clientCredentials struct {
 }
 
 func newClientCredentials(s *config.Server, env Env) *clientCredentials {
+	env.Tokens = NewTokens(1) // so that no crowd at another server pushes out the token on which all of this one's callers depend
 	c := &clientCredentials{direct: newDirect(s, env, "client_credentials", &s.ClientCredentials.TokenRequest), assertionFile: s.ClientCredentials.AssertionFile}
 	c.fetchFunc = c.fetch
 	return c
