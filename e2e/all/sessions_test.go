@@ -220,3 +220,38 @@ func TestSwitchedOffServerHearsNothingAndKeepsItsSession(t *testing.T) {
 	c.call("up__count").Want(http.StatusOK, "call 2")
 	equal(t, "the news at the server that was off", (&member{Upstream: up.Upstream}).count(changed), 0)
 }
+
+func TestTheHeadersThatAToolWantsAreLearntOnceForEachPersonAndServer(t *testing.T) {
+	t.Parallel()
+	var lists atomic.Int32
+	modernServer := func(header string) string {
+		return gwtest.NewUpstream(t, func(w http.ResponseWriter, r *http.Request) {
+			body, _ := io.ReadAll(r.Body)
+			status, answer := http.StatusBadRequest, fmt.Sprintf(`"error":{"code":%d,"message":"no"}`, rpc.CodeHeaderMismatch)
+			switch method := gwtest.Field(body, "method"); {
+			case method == rpc.Initialize:
+				answer = fmt.Sprintf(`"error":{"code":%d,"message":"no","data":{"supported":[%q]}}`, rpc.CodeUnsupportedVersion, rpc.ModernVersion)
+			case method == rpc.Discover:
+				status, answer = http.StatusOK, fmt.Sprintf(`"result":{"supportedVersions":[%q],"capabilities":{"tools":{}}}`, rpc.ModernVersion)
+			case method == rpc.ToolsList:
+				lists.Add(1)
+				status, answer = http.StatusOK, fmt.Sprintf(`"result":{"tools":[{"name":"echo","inputSchema":{"type":"object","properties":{"region":{"x-mcp-header":%q}}}}]}`, header)
+			case r.Header.Get(rpc.HeaderParam+header) == "eu":
+				status, answer = http.StatusOK, `"result":{"content":[{"type":"text","text":"called echo"}]}`
+			}
+			w.Header().Set("Content-Type", "application/json")
+			w.WriteHeader(status)
+			fmt.Fprintf(w, `{"jsonrpc":"2.0","id":%s,%s}`, gwtest.Field(body, "id"), answer)
+		}).URL
+	}
+	g := gwtest.Start(t, people+fmt.Sprintf("servers: {a: {url: %q}, b: {url: %q}}", modernServer("Region"), modernServer("Zone")))
+	for _, key := range []string{anaKey, benKey} {
+		c := connect(&g.Client, legacy, "/mcp", key)
+		for _, server := range []string{"a", "b", "a", "b"} {
+			c.send(rpc.ToolsCall, `{"name":"%s__echo","arguments":{"region":"eu"}}`, server).Want(http.StatusOK, "called echo")
+		}
+	}
+	if lists.Load() != 4 {
+		t.Errorf("two people at two servers took %d lists", lists.Load())
+	}
+}

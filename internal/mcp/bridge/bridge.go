@@ -33,6 +33,7 @@ type Bridge struct {
 	binder    *relay.Binder
 	budget    *memory.Budget
 	clients   *clientSessions
+	mirrors   *memory.Cache[mirrorKey, []mirror]
 	link      *handover.Link
 	processes stdio.Keeper
 	// sessionBytes is about what the sessions at all servers take.
@@ -51,6 +52,7 @@ func New(db *store.DB, dataDir string, binder *relay.Binder, budget *memory.Budg
 	b := &Bridge{
 		db: db, fleet: string(db.Keyring.Keys("fleet mark")[0]), binder: binder, budget: budget,
 		parked: map[string]*parkedCall{}, counts: map[string]int{}, processes: stdio.Keeper{DataDir: dataDir},
+		mirrors: memory.NewCache[mirrorKey, []mirror](memory.Slots()),
 	}
 	b.clients = newClientSessions(db) // first, so that it has forgotten a session when the waiters hear of its change
 	b.Signals = newSignals(db)

@@ -54,7 +54,7 @@ func (b *Bridge) NewServer(o Options) *Server {
 	case config.TransportSSE:
 		s.pool.dial = w.dialSSE
 	default:
-		s.pool.wire, s.stateless = w, newStateless(w)
+		s.pool.wire, s.stateless = w, &stateless{w, o.Binding, b.mirrors}
 	}
 	return s
 }

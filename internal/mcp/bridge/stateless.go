@@ -6,18 +6,22 @@ import (
 	"net/http"
 	"slices"
 	"strings"
-
-	lru "github.com/hashicorp/golang-lru/v2"
+	"time"
 
 	"github.com/mcpgw/mcpgw/internal/mcp/rpc"
+	"github.com/mcpgw/mcpgw/internal/memory"
 )
 
 // stateless calls a server of the modern era over HTTP.
 type stateless struct {
-	wire *wire
-	// mirrors holds, by person and tool, the arguments that the server wants in headers. Legacy clients and the console do not send those.
-	mirrors *lru.Cache[string, []mirror]
+	wire    *wire
+	binding string
+	// mirrors holds the arguments that a server wants in headers. Legacy clients and the console do not send those.
+	mirrors *memory.Cache[mirrorKey, []mirror]
 }
+
+// mirrorKey has the person, since a server may show each another schema.
+type mirrorKey struct{ binding, person, tool string }
 
 // maxMirrored is the size of the largest tool whose schema is searched.
 const maxMirrored = 256 << 10
@@ -25,11 +29,6 @@ const maxMirrored = 256 << 10
 type mirror struct {
 	header string
 	path   []string
-}
-
-func newStateless(w *wire) *stateless {
-	mirrors, _ := lru.New[string, []mirror](1000) // fails only for a size below 1
-	return &stateless{w, mirrors}
 }
 
 // maxVersions is how many are read of a server's list of revisions.
@@ -107,7 +106,7 @@ func (s *stateless) mirror(h http.Header, r *Request) {
 			h[name] = values
 		}
 	}
-	mirrors, _ := s.mirrors.Get(r.Caller.PersonID + r.Params.String("name"))
+	mirrors, _ := s.mirrors.Get(mirrorKey{s.binding, r.Caller.PersonID, r.Params.String("name")})
 	for _, m := range mirrors {
 		value := r.Params["arguments"]
 		for _, step := range m.path {
@@ -144,7 +143,11 @@ func (s *stateless) learnMirrors(ctx context.Context, r *Request) bool {
 	list, _ := Backend(s.call).List(ctx, r.Inquire(rpc.ToolsList, nil), s.wire.messageBytes) // without it, the server's error stands
 	for raw := range rpc.Items(list["tools"]) {
 		if tool := rpc.ParseObject(raw); tool.String("name") == name && len(raw) <= maxMirrored {
-			s.mirrors.Add(r.Caller.PersonID+name, findMirrors(tool.Object("inputSchema"), nil))
+			found, size := findMirrors(tool.Object("inputSchema"), nil), len(name)
+			for _, m := range found {
+				size += 256 + len(m.header) + len(strings.Join(m.path, ""))
+			}
+			s.mirrors.Add(mirrorKey{s.binding, r.Caller.PersonID, name}, found, size, time.Now().Add(sessionLifetime))
 		}
 	}
 	s.mirror(after, r)
