@@ -2,6 +2,7 @@ package authn
 
 import (
 	"context"
+	"crypto/sha256"
 	"maps"
 	"net/http"
 	"slices"
@@ -15,7 +16,7 @@ import (
 )
 
 // Anywhere checks a credential on a route that names no single server, where it may be a token that only one of the
-// given servers accepts. None is needed if they all say so.
+// given servers, which are in order, accepts. None is needed if they all say so.
 func (a *Authenticator) Anywhere(ctx context.Context, at Attempt, servers []string) (*caller.Caller, error) {
 	c, err := a.anywhere(ctx, at, servers)
 	if refusal.Is(err, refusal.MissingCredential) && len(servers) > 0 && !slices.ContainsFunc(servers, func(slug string) bool {
@@ -40,9 +41,8 @@ func (a *Authenticator) Holder(ctx context.Context, at Attempt, server string) (
 // anywhere sends a token for introspection only if no keys verify it, and there is no other endpoint that it could be meant for.
 func (a *Authenticator) anywhere(ctx context.Context, at Attempt, servers []string) (*caller.Caller, error) {
 	// Each provider that is tried in vain may have its keys fetched again, so a token goes first to the one that knew it last.
-	credential, _ := Credential(at.Header)
-	if slug, known := a.lastFoundAt(credential); known && slices.Contains(servers, slug) {
-		if holder, err := a.byServerToken(ctx, Attempt{Header: at.Header, Server: a.cfg.Servers[slug]}); holder != nil && err == nil && holder.Token == credential {
+	if slug, known := a.lastFoundAt(at.Header, servers); known {
+		if holder, err := a.byServerToken(ctx, Attempt{Header: at.Header, Server: a.cfg.Servers[slug]}); holder != nil && err == nil {
 			return holder, nil
 		}
 	}
@@ -69,8 +69,8 @@ func (a *Authenticator) anywhere(ctx context.Context, at Attempt, servers []stri
 		}
 		holder, serverErr := a.byServerToken(ctx, Attempt{Header: at.Header, Server: a.cfg.Servers[slug]})
 		if holder != nil && serverErr == nil {
-			if refused && holder.Token == credential {
-				a.foundAt.Add(digest(credential), slug, len(slug), time.Now().Add(knownFor))
+			if refused {
+				a.foundAt.Add(a.presented(at.Header), slug, len(slug), time.Now().Add(knownFor))
 			}
 			return holder, nil
 		}
@@ -84,11 +84,28 @@ func (a *Authenticator) anywhere(ctx context.Context, at Attempt, servers []stri
 	return nil, a.Throttle.Failed(ctx, at.Address, err)
 }
 
-func (a *Authenticator) lastFoundAt(credential string) (server string, known bool) {
+// lastFoundAt returns the one of the servers whose provider has vouched for a request with the same credentials.
+func (a *Authenticator) lastFoundAt(h http.Header, servers []string) (server string, known bool) {
 	if len(a.servers) == 0 {
 		return "", false
 	}
-	return a.foundAt.Get(digest(credential))
+	if server, known = a.foundAt.Get(a.presented(h)); known {
+		_, known = slices.BinarySearch(servers, server)
+	}
+	return server, known
+}
+
+// presented identifies all the credentials in a request, each with its header.
+func (a *Authenticator) presented(h http.Header) [sha256.Size]byte {
+	var scratch [2048]byte // keeps all but the longest tokens off the heap
+	text := scratch[:0]
+	for _, name := range a.credentialHeaders {
+		for _, value := range h[name] {
+			text = append(append(text, value...), '\n')
+		}
+		text = append(text, 0)
+	}
+	return sha256.Sum256(text)
 }
 
 // otherIssuer reports whether the token is a JWT that does not even claim an issuer which the settings accept.

@@ -49,6 +49,8 @@ type Authenticator struct {
 	forwardsTenant map[string]bool // by route
 	organisations  map[string]*idp.Validator
 	tokenHeaders   []string // other than Authorization, in which organisations expect their tokens
+
+	credentialHeaders []string // all in which the gateway or a server takes a credential
 }
 
 // New returns an authenticator with an empty cache. It takes over the fetched keys of previous, which may be nil.
@@ -92,6 +94,12 @@ func New(cfg *config.Config, shared Shared, previous *Authenticator) (*Authentic
 		}
 	}
 	slices.Sort(a.tokenHeaders)
+	a.credentialHeaders = []string{"Authorization", keyHeader}
+	for _, v := range a.validators {
+		if name := http.CanonicalHeaderKey(v.Settings.HeaderKey); !slices.Contains(a.credentialHeaders, name) {
+			a.credentialHeaders = append(a.credentialHeaders, name)
+		}
+	}
 	return a, errors.Join(errs...)
 }
 

@@ -32,10 +32,14 @@ func must(t testing.TB, err error) {
 
 // newAuthenticator trusts one source of keys on the organisation, which serves "org", and on the server "own".
 func newAuthenticator(t testing.TB, source string) *Authenticator {
-	cfg, err := config.Parse("servers.yaml", fmt.Appendf(nil, `
+	return authenticatorOf(t, fmt.Appendf(nil, `
 limits: {cached_callers: 10000}
 organisations: {acme: {jwt_validation: {%[1]s}}}
-servers: {org: {url: "builtin:demo"}, own: {url: "builtin:demo", jwt_validation: {%[1]s}}}`, source), func(string) (string, bool) { return "", false })
+servers: {org: {url: "builtin:demo"}, own: {url: "builtin:demo", jwt_validation: {%[1]s}}}`, source))
+}
+
+func authenticatorOf(t testing.TB, yaml []byte) *Authenticator {
+	cfg, err := config.Parse("servers.yaml", yaml, func(string) (string, bool) { return "", false })
 	must(t, err)
 	backend, err := store.OpenBolt(t.TempDir(), slog.New(slog.DiscardHandler))
 	must(t, err)
@@ -127,6 +131,32 @@ func TestALargeCacheKeepsATokenThatIsOnlyDueForACheck(t *testing.T) {
 			t.Errorf("after %s, the cache has not shrunk: %d", knownFor, a.cache.Len())
 		}
 	})
+}
+
+func TestAKnownTokenCostsTheSameAmongAnyNumberOfServers(t *testing.T) {
+	token := "Bearer " + hs256(t, time.Hour)
+	for _, header := range []string{"Authorization", "X-Token"} {
+		allocations := func(count int) float64 {
+			yaml, servers := []byte("servers:\n"), []string{}
+			for n := range count {
+				servers = append(servers, fmt.Sprintf("s%03d", n))
+				yaml = fmt.Appendf(yaml, "  %s: {url: 'builtin:demo', jwt_validation: {secret: %s, headerKey: %s}}\n", servers[n], sharedSecret, header)
+			}
+			a := authenticatorOf(t, yaml)
+			defer func() {
+				if _, err := a.Anywhere(t.Context(), Attempt{Header: http.Header{header: {token + "x"}}}, servers); err == nil {
+					t.Errorf("another token in %s gets in after a known one", header)
+				}
+			}()
+			return testing.AllocsPerRun(10, func() {
+				_, err := a.Anywhere(t.Context(), Attempt{Header: http.Header{header: {token}}}, servers)
+				must(t, err)
+			})
+		}
+		if few, many := allocations(2), allocations(100); many > few+10 {
+			t.Errorf("a token in %s takes %.0f allocations among 2 servers, and %.0f among 100", header, few, many)
+		}
+	}
 }
 
 func TestPastTheFailureLimitOnlyUnseenTokensAreSlowed(t *testing.T) {
