@@ -58,18 +58,16 @@ type Access struct {
 	Users       []string     `json:"users"`       // the names, subjects or email addresses that are let in
 	ClaimValues claims.Rules `json:"claimValues"` // rules that let in whoever passes them all
 
-	own, provided []string // the entries of Users that name the gateway's own callers, and those that may name a provider's
+	// These are Users as sets: the gateway's own callers, and what may be the subject or the address of a provider's.
+	own, subjects, emails map[string]bool
 }
 
 // Names reports whether Users has the caller with these claims. own tells whether the gateway itself vouches for them.
 func (a *Access) Names(set claims.Set, own bool) bool {
 	if own {
-		return slices.Contains(a.own, set.String("sub"))
+		return a.own[set.String("sub")]
 	}
-	email := asciiLower(set.VerifiedEmail())
-	return slices.ContainsFunc(a.provided, func(name string) bool {
-		return name == set.String("sub") || strings.Contains(name, "@") && strings.ToLower(name) == email
-	})
+	return a.subjects[set.String("sub")] || a.emails[asciiLower(set.VerifiedEmail())]
 }
 
 // asciiLower leaves other letters alone, since some of them have an ASCII letter as their lower case.
@@ -87,16 +85,17 @@ func (l *loader) checkWhoMayUse(path string, a *Access) {
 		return
 	}
 	l.checkRules(path+"/claimValues", a.ClaimValues)
+	a.own, a.subjects, a.emails = map[string]bool{}, map[string]bool{}, map[string]bool{}
 	for i, name := range a.Users {
 		l.required(index(path+"/users", i), name)
-		a.own = append(a.own, name)
+		a.own[name] = true
 		for user, u := range l.cfg.Users {
 			if strings.EqualFold(u.Email, name) {
-				a.own = append(a.own, user)
+				a.own[user] = true
 			}
 		}
 		if prefix, _, _ := strings.Cut(name, ":"); l.cfg.Users[name] == nil && !slices.Contains([]string{"key", "client", "user"}, prefix) && !strings.HasPrefix(name, "workspace/") {
-			a.provided = append(a.provided, name)
+			a.subjects[name], a.emails[strings.ToLower(name)] = true, strings.Contains(name, "@")
 		}
 	}
 }
