@@ -108,7 +108,8 @@ func (g *Gateway) describe(w *watch, a *admission, tool string, listens bool) er
 	if listens && open > limit-limit/8 {
 		return refusal.Newf(refusal.Busy, "What is left of limits.open_requests (%d) is kept for calls", limit).After(10 * time.Second)
 	}
-	if g.draining.Load() || a.snap != g.snapshot.Load() || len(g.switches.List()) > 0 && tool == "" || g.auth.Revoked.Changes(a.caller) {
+	switchedOff := tool == "" && g.switches.Check(a.caller, a.slug, "") != nil // a call to a tool meets the switches again anyway
+	if g.draining.Load() || a.snap != g.snapshot.Load() || switchedOff || g.auth.Revoked.Changes(a.caller) {
 		g.calls.wake()
 	}
 	return nil
