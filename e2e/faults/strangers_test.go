@@ -70,6 +70,13 @@ func TestStrangersPushOutEachOtherAndNobodyElse(t *testing.T) {
 			if rest, _ := io.ReadAll(stream.Body); !strings.Contains(string(rest), "still here") {
 				t.Errorf("a known caller's stream got %q", rest)
 			}
+			body := gwtest.CallBody("echo")
+			call := fmt.Sprintf("%sAuthorization: Bearer %s\r\nContent-Type: application/json\r\nContent-Length: %d\r\n\r\n%s", unfinished, anaKey, len(body), body)
+			if resp, err := http.ReadResponse(bufio.NewReader(dial(t, g.URL, "127.0.0.2", call, nil)), nil); err != nil || resp.StatusCode != http.StatusOK {
+				t.Errorf("a new call from another address got %v, %v", resp, err)
+			}
+			// While the last of the flood come in, a new connection from their address is one of them.
+			gwtest.Eventually(t, "the end of the flood", func() bool { return g.Call("up", anaKey, "echo").Status != 0 })
 			g.Call("up", anaKey, "echo").Want(200, "called echo")
 			if metric(&g.Client, "mcpgw_connections_dropped_total") == "0" {
 				t.Error("no drop was counted")
