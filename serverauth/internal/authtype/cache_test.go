@@ -28,7 +28,7 @@ func (i *issuer) want(t *testing.T, key string) {
 
 func TestCallersWhoComeInTurnKeepTheirTokens(t *testing.T) {
 	const callers = 12_000
-	// Past the cache's size, most of them still do.
+	// Past the cache's size, at least a third of them still do.
 	for slots, mostMisses := range map[int]int{16_384: 0, 10_000: callers * 2 / 3} {
 		source := &issuer{tokenCache: tokenCache{entries: NewTokens(slots)}}
 		for n := range 2 * callers {
